@@ -1,0 +1,1 @@
+"""Fisher blocks, fits, projection, correlation and forecasts."""

@@ -1,0 +1,1 @@
+"""Orbits, links and TDI, noise and overlap functions."""

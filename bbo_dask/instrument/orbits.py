@@ -1,0 +1,119 @@
+"""Second-order orbits (Harms et al. 2008, eq. 1) and the light paths between the spacecraft.
+
+Lengths are in light-seconds. Vector components come first and the axes of `times` last.
+Spacecraft are placed relative to their constellation's centre, because a position of 1 AU in
+doubles jitters by 3e-5 m, enough to spoil the cancellation of laser noise.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.constants import ASTRONOMICAL_UNIT, ORBITAL_RATE, SPEED_OF_LIGHT
+from bbo_dask.instrument.network import LINKS, Network
+
+ORBIT_RADIUS = ASTRONOMICAL_UNIT / SPEED_OF_LIGHT
+
+
+class Constellation(NamedTuple):
+    """One detector at some times. Links are ordered as `LINKS`."""
+
+    offsets: Array  # (spacecraft=3, xyz, ...), from the centre
+    directions: Array  # (link=6, xyz, ...), unit vectors from sender to receiver
+    light_times: Array  # (link=6, ...)
+    velocity: Array  # (xyz, ...), of the centre, over c
+
+
+def _orbit_angle(network: Network, detector: int, times: Array) -> Array:
+    return ORBITAL_RATE * np.asarray(times, dtype=float) + network.orbit_phases[detector]
+
+
+def centre(network: Network, detector: int, times: Array) -> Array:
+    """The constellation's centre, `(xyz, ...)`."""
+    alpha = _orbit_angle(network, detector, times)
+    return ORBIT_RADIUS * np.stack([np.cos(alpha), np.sin(alpha), np.zeros_like(alpha)])
+
+
+def spacecraft_offset(network: Network, detector: int, spacecraft: int, times: Array) -> Array:
+    """Spacecraft 1, 2 or 3 relative to the centre, `(xyz, ...)`."""
+    a = _orbit_angle(network, detector, times)
+    b = 2 * math.pi * (spacecraft - 1) / 3 + network.cartwheel_phases[detector]
+    cartwheel = np.stack(
+        [
+            np.cos(2 * a - b) / 2 - 1.5 * math.cos(b),
+            np.sin(2 * a - b) / 2 - 1.5 * math.sin(b),
+            -math.sqrt(3) * np.cos(a - b),
+        ]
+    )
+    breathing = np.stack(
+        [
+            (3 * np.cos(3 * a - 2 * b) - 5 * np.cos(a - 2 * b) - 10 * np.cos(a)) / 8,
+            (3 * np.sin(3 * a - 2 * b) + 5 * np.sin(a - 2 * b) - 10 * np.sin(a)) / 8,
+            -math.sqrt(3) / 2 * (np.cos(2 * a - 2 * b) - 3),
+        ]
+    )
+    size = network.light_time / (2 * math.sqrt(3))
+    return size * (cartwheel + network.orbit_eccentricity * breathing)
+
+
+def constellation(
+    network: Network, detector: int, times: Array, *, frozen: bool = False
+) -> Constellation:
+    """Solve L_rs(t) = |r_r(t) − r_s(t − L_rs)| for all six links.
+
+    A `frozen` constellation stands still at each time, so its arms have their geometric lengths.
+    """
+    times = np.asarray(times, dtype=float)
+    offsets = np.stack([spacecraft_offset(network, detector, j, times) for j in (1, 2, 3)])
+    alpha = _orbit_angle(network, detector, times)
+    paths = []
+    for receiver, sender in LINKS:
+        path = offsets[receiver - 1] - offsets[sender - 1]
+        # Each round gains a factor v/c = 1e-4.
+        for _ in range(0 if frozen else 4):
+            flight = np.linalg.norm(path, axis=0)
+            turn = ORBITAL_RATE * flight / 2
+            drift = 2 * ORBIT_RADIUS * np.sin(turn) * _tangent(alpha - turn)
+            emitter = spacecraft_offset(network, detector, sender, times - flight)
+            path = offsets[receiver - 1] - emitter + drift
+        paths.append(path)
+    arms = np.stack(paths)
+    light_times = np.linalg.norm(arms, axis=1)
+    speed = 0.0 if frozen else ORBITAL_RATE * ORBIT_RADIUS
+    return Constellation(offsets, arms / light_times[:, None], light_times, speed * _tangent(alpha))
+
+
+def _tangent(alpha: Array) -> Array:
+    return np.stack([-np.sin(alpha), np.cos(alpha), np.zeros_like(alpha)])
+
+
+@lru_cache(maxsize=64)
+def _harmonics(network: Network, detector: int) -> Array:
+    """Fourier coefficients over one year of the 36 numbers in a `Constellation`."""
+    count = 64
+    times = np.arange(count) * (2 * math.pi / ORBITAL_RATE / count)
+    parts = constellation(network, detector, times)
+    series = np.fft.rfft(np.concatenate([part.reshape(-1, count) for part in parts])) / count
+    series[:, 1:] *= 2
+    needed = np.flatnonzero(np.abs(series).max(axis=0) > 1e-13 * max(1, network.light_time))[-1]
+    return np.concatenate([series.real[:, : needed + 1], -series.imag[:, : needed + 1]], axis=1)
+
+
+def periodic_constellation(network: Network, detector: int, times: Array) -> Constellation:
+    """`constellation` to 1e-13 from its yearly Fourier series: one matrix product."""
+    harmonics = _harmonics(network, detector)
+    turn = np.exp(1j * ORBITAL_RATE * times.ravel())
+    powers = np.ones((harmonics.shape[1] // 2, turn.size), dtype=complex)
+    for order in range(1, len(powers)):
+        np.multiply(powers[order - 1], turn, out=powers[order])
+    values = harmonics @ np.concatenate([powers.real, powers.imag])
+    shape = times.shape
+    return Constellation(
+        values[:9].reshape(3, 3, *shape),
+        values[9:27].reshape(6, 3, *shape),
+        values[27:33].reshape(6, *shape),
+        values[33:].reshape(3, *shape),
+    )

@@ -1,0 +1,150 @@
+"""The response of one detector's A, E and T to a plane wave of one frequency.
+
+The wave is e^{iω(t − k·r)}, with r measured from the constellation's centre. All arguments
+broadcast over their trailing axes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.instrument.network import LINKS
+from bbo_dask.instrument.orbits import Constellation
+from bbo_dask.instrument.tdi import AET_FROM_MICHELSON, michelson_terms
+
+_RECEIVERS = [receiver - 1 for receiver, _ in LINKS]
+
+
+class SkyFrame(NamedTuple):
+    """The direction of propagation and the axes of e+ = uu − vv, e× = uv + vu; `(xyz, ...)`."""
+
+    k: Array
+    u: Array
+    v: Array
+
+    @classmethod
+    def at(cls, latitude: Array, longitude: Array) -> "SkyFrame":
+        """The frame of a source at an ecliptic position, at ψ = 0."""
+        latitude, longitude = np.broadcast_arrays(latitude, longitude)
+        sin_b, cos_b = np.sin(latitude), np.cos(latitude)
+        sin_l, cos_l = np.sin(longitude), np.cos(longitude)
+        return cls(
+            -np.stack([cos_b * cos_l, cos_b * sin_l, sin_b]),
+            np.stack([sin_l, -cos_l, np.zeros_like(sin_l)]),
+            np.stack([-sin_b * cos_l, -sin_b * sin_l, cos_b]),
+        )
+
+
+def dot(vectors: Array, direction: Array) -> Array:
+    """`(n, xyz, ...)` · `(xyz, ...)` → `(n, ...)`."""
+    return (
+        vectors[:, 0] * direction[0] + vectors[:, 1] * direction[1] + vectors[:, 2] * direction[2]
+    )
+
+
+def phasor(angle: Array) -> Array:
+    """e^{i·angle}, without the complex exponential's detour."""
+    result = np.empty(np.shape(angle), dtype=complex)
+    np.cos(angle, out=result.real)
+    np.sin(angle, out=result.imag)
+    return result
+
+
+class Response:
+    """Transfer functions of modified first-generation TDI, and their analytic derivatives.
+
+    One link (Harms et al. 2008, eq. 11, at a single frequency) is
+
+        y_rs = −(iωL/2) (n·e·n) sinc(x) exp(−ix − iω k·r_r),   x = ωL(1 − k·n)/2,
+
+    and a TDI delay is exp(−iω(1 − k·v)L), the wave being Doppler shifted at the moving centre.
+    `lead` (s) refers the result to the wave at that much earlier a time.
+    """
+
+    def __init__(
+        self, geometry: Constellation, sky: SkyFrame, omega: Array, lead: float = 0.0
+    ) -> None:
+        self._geometry, self._sky, self._omega = geometry, sky, omega
+        self._nk, self._nu, self._nv = (dot(geometry.directions, axis) for axis in sky)
+        self._half_phase = geometry.light_times * omega / 2
+        x = self._half_phase * (1 - self._nk)
+        self._x = np.where(x == 0, 1e-300, x)
+        self._transit = phasor(-self._x)
+        self._sinc = -self._transit.imag / self._x
+        self._arrival = dot(geometry.offsets, sky.k)
+        self._carrier = (
+            self._transit * phasor(-omega * self._arrival)[_RECEIVERS] * (-1j * self._half_phase)
+        )
+        self._patterns = self._nu**2 - self._nv**2, 2 * self._nu * self._nv
+        self._doppler = 1 - dot(geometry.velocity[None], sky.k)[0]
+        self._lead = lead
+        self._delays = self._delay_chains(omega * self._doppler)
+        self._weights = self._link_weights(self._delays)
+
+    def _delay_chains(self, shifted: Array) -> dict[tuple[int, ...], Array]:
+        single = phasor(-shifted * self._geometry.light_times)
+        chains: dict[tuple[int, ...], Array] = {(): phasor(shifted * self._lead)}
+        for rotation in range(3):
+            for term in michelson_terms("modified-first", rotation):
+                if term.delays not in chains:
+                    chains[term.delays] = chains[term.delays[:-1]] * single[term.delays[-1]]
+        return chains
+
+    @staticmethod
+    def _link_weights(chains: dict[tuple[int, ...], Array]) -> list[dict[int, Array]]:
+        """For each Michelson, the factor on each of its links."""
+        weights: list[dict[int, Array]] = [{}, {}, {}]
+        for rotation, factors in enumerate(weights):
+            for sign, link, delays in michelson_terms("modified-first", rotation):
+                known = factors.get(link, 0)
+                factors[link] = known + chains[delays] if sign > 0 else known - chains[delays]
+        return weights
+
+    @staticmethod
+    def _combine(weights: list[dict[int, Array]], links: Array) -> Array:
+        michelsons = np.zeros((3, *links.shape[1:]), dtype=complex)
+        for rotation, factors in enumerate(weights):
+            for link, factor in factors.items():
+                michelsons[rotation] += factor * links[link]
+        mixed = AET_FROM_MICHELSON @ michelsons.reshape(3, -1).view(float)
+        return mixed.view(complex).reshape(michelsons.shape)
+
+    def polarizations(self) -> Array:
+        """The response to unit h+ and h×, `(pol=2, channel=3, ...)`."""
+        link = self._carrier * self._sinc
+        return np.stack([self._combine(self._weights, link * each) for each in self._patterns])
+
+    def derivatives(self, plus: Array, cross: Array) -> Array:
+        """Derivatives of the response to complex amplitudes `plus` and `cross`.
+
+        Returns `(3, channel=3, ...)`: by ω, and by tilts of k towards u and towards v that carry
+        the polarisation axes along, which are regular at the poles.
+        """
+        geometry, sky, omega = self._geometry, self._sky, self._omega
+        nk, nu, nv, x = self._nk, self._nu, self._nv, self._x
+        pattern = plus * self._patterns[0] + cross * self._patterns[1]
+        link = self._carrier * self._sinc
+        links = link * pattern
+        sinc_slope = np.where(np.abs(x) < 1e-4, -x / 3, (self._transit.real - self._sinc) / x)
+        by_x = self._carrier * pattern * sinc_slope - 1j * links
+
+        rates = {
+            delays: chain * (1j * (self._lead - sum(geometry.light_times[d] for d in delays)))
+            for delays, chain in self._delays.items()
+        }
+        by_shifted = self._combine(self._link_weights(rates), links)
+        by_omega = (links + by_x * x) / omega - links * (1j * self._arrival)[_RECEIVERS]
+        results = [self._combine(self._weights, by_omega) + self._doppler * by_shifted]
+        for axis, along, turned in (
+            (sky.u, nu, plus * nu + cross * nv),
+            (sky.v, nv, cross * nu - plus * nv),
+        ):
+            by_tilt = (
+                link * turned * (-2 * nk)
+                - by_x * (self._half_phase * along)
+                - links * (1j * omega * dot(geometry.offsets, axis))[_RECEIVERS]
+            )
+            shift = omega * dot(geometry.velocity[None], axis)[0]
+            results.append(self._combine(self._weights, by_tilt) - shift * by_shifted)
+        return np.stack(results)

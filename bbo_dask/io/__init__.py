@@ -1,0 +1,1 @@
+"""Catalogs, configuration files and result files."""

@@ -1,0 +1,34 @@
+"""Files that appear whole or not at all."""
+
+import os
+import uuid
+from pathlib import Path
+
+from bbo_dask.errors import RunError
+
+PARTIAL_SUFFIX = ".partial"
+
+
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
+    """Write beside `path`, flush to the disk, then rename."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise RunError(
+            f"cannot write {path}: {error.strerror}. Free some space or mend the folder's "
+            "permissions, then run the same command again; finished work is kept."
+        ) from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    """`write_bytes`, in UTF-8."""
+    write_bytes(path, text.encode())

@@ -1,0 +1,62 @@
+"""Result files: netCDF4 that plain xarray reads with either engine."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import xarray as xr
+
+from bbo_dask._version import __version__
+from bbo_dask.config import Config
+from bbo_dask.errors import InputError
+from bbo_dask.io.atomic import write_bytes
+
+FORMAT_VERSION = 1
+
+
+class Variable(NamedTuple):
+    """What a stored variable means. Files and docs both take it from one declaration."""
+
+    units: str
+    long_name: str
+
+
+def describe(dataset: xr.Dataset, variables: Mapping[str, Variable]) -> xr.Dataset:
+    """Give every variable and coordinate its `units` and `long_name`, in place."""
+    for name, variable in dataset.variables.items():
+        variable.attrs.update(variables[str(name)]._asdict())
+    return dataset
+
+
+def provenance(kind: str, config: Config) -> dict[str, str | int]:
+    """The attributes of every result file; `kind` names the command that makes it."""
+    return {
+        "kind": kind,
+        "config": json.dumps(config.to_dict()),
+        "bbo_dask_version": __version__,
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def write_netcdf(path: Path, result: xr.Dataset | xr.DataTree) -> None:
+    """Store a result atomically.
+
+    The file is built in memory, because HDF5 does not survive a full disk and would hold a lock.
+    """
+    write_bytes(path, result.to_netcdf(engine="h5netcdf"))
+
+
+def read_netcdf(path: Path) -> xr.DataTree:
+    """Load a result file whole, and close it."""
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+            result = tree.load()
+    except (OSError, ValueError):
+        raise InputError(f"{path} is not a readable netCDF4 file; make it again") from None
+    version = result.attrs.get("format_version")
+    if version is None:
+        raise InputError(f"{path} was not written by bbo-dask; name a folder of results")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}; upgrade bbo-dask to read it")
+    return result

@@ -1,0 +1,1 @@
+"""Binaries, their populations and the stochastic background."""

@@ -1,0 +1,32 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The reference tables by name."""
+    return {path.stem: pd.read_csv(path) for path in DATA.glob("*.csv")}
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes for every test that needs a cluster and leaves it intact."""
+    from bbo_dask.graph.clients import connect
+
+    with connect(workers=2) as connected:
+        yield connected
