@@ -1,0 +1,126 @@
+"""Configuration files (TOML) and `section.key=value` overrides."""
+
+import os
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bbo_dask.config import Config
+from bbo_dask.errors import InputError
+from bbo_dask.io.text import decode, read_bytes
+
+MAX_CONFIG_BYTES = 1_000_000
+CATALOG_KEY = "foreground.catalog"
+UNSET = ("none", "null")
+
+_CATALOG_PATH = re.compile(r'(\bcatalog"?\s*=\s*)"([^"\n]*\\[^"\n]*)"')
+# A pasted no-break space or minus sign has one meaning outside a string.
+_OUTSIDE_STRINGS = re.compile(r"""("[^"\n]*"|'[^'\n]*')|([\u00a0\u2009\u202f])|\u2212""")
+_HINTS = (
+    ("[“”„‘’]", 'use straight quotes, "like this"'),
+    (r"=\s*[-+]?\d+,\d+\s*(#|$)", "write decimals with a point, and lists in [brackets]"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true or false in lower case"),
+    (r"=.*((?<!\d)\.\d|\d\.(?!\d))", "write a digit on both sides of the point, as in 0.5"),
+    (r"=\s*[^\s\d\"'\[{+-]", 'put text in quotes, "like this"'),
+    (r"^[^=]*:", "write key = value"),
+)
+
+
+def load_config(path: str | Path | None = None, overrides: Sequence[str] = ()) -> Config:
+    """The defaults, changed by a TOML file and then by each "section.key=value" in turn.
+
+    A relative `foreground.catalog` is relative to the file that names it; in an override, to the
+    working directory.
+    """
+    config = Config() if path is None else _from_file(Path(os.path.expanduser(path)))
+    return config.updated(dict(map(_parse_override, overrides))) if overrides else config
+
+
+def _from_file(path: Path) -> Config:
+    data = read_bytes(path, MAX_CONFIG_BYTES + 1, "configuration file")
+    if len(data) > MAX_CONFIG_BYTES:
+        raise InputError(f"{path} is over 1 MB, too large for a configuration; name a TOML file")
+    values = _parse_toml(decode(data, path), path)
+    foreground = values.get("foreground")
+    if isinstance(foreground, dict) and "catalog" in foreground:
+        foreground["catalog"] = _catalog_path(foreground["catalog"], path)
+    try:
+        return Config(**values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+    text = _OUTSIDE_STRINGS.sub(lambda m: m[1] or (" " if m[2] else "-"), text)
+    text = _CATALOG_PATH.sub(_escape_backslashes, text)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path} nests its brackets too deeply; name a TOML file") from None
+    except ValueError as error:
+        raise InputError(_explain_syntax(str(error), text, path)) from None
+
+
+def _escape_backslashes(match: re.Match[str]) -> str:
+    """TOML would read the \\n of "data\\new.csv" as a line break, which no path holds."""
+    if re.fullmatch(r"([^\\]|\\\\|\\u[0-9a-fA-F]{4})*", match[2]):
+        return match[0]
+    return match[1] + '"' + match[2].replace("\\", "\\\\") + '"'
+
+
+def _explain_syntax(error: str, text: str, path: Path) -> str:
+    lines = text.rstrip().split("\n")
+    place = re.search(r"at line (\d+)", error)
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1].strip()
+    reason = error.split(" (at ")[0].lower()
+    if "overwrite" in reason or "twice" in reason:
+        hint = "give each key and each [section] once"
+    else:
+        hints = (hint for pattern, hint in _HINTS if re.search(pattern, line[:200]))
+        hint = next(hints, "a configuration is TOML: [section], then key = value")
+    return f"{path}, line {number}: {reason} in {line[:80]!r}; {hint}"
+
+
+def _catalog_path(value: Any, config_path: Path) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(
+            f"{config_path}: {CATALOG_KEY} should be a path in quotes, not {value!r:.60}"
+        )
+    if "\ufffd" in value:
+        raise InputError(f"{config_path}: {CATALOG_KEY} is not UTF-8; save the file as UTF-8")
+    folder = config_path.parent
+    if not os.path.exists(folder / value):
+        value = value.strip().replace("\\", "/")
+    return str((folder / os.path.expanduser(value)).absolute())
+
+
+def _parse_override(override: str) -> tuple[str, Any]:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not (key and equals and text):
+        raise InputError(
+            f"cannot read the setting {override!r:.80}; write section.key=value, "
+            "such as background.omega=1e-16"
+        )
+    if text.lower() in UNSET:
+        return key, None
+    if key == CATALOG_KEY:
+        quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "\"'"
+        return key, os.path.expanduser(text[1:-1] if quoted else text)
+    if "," in text or text[0] + text[-1] in ("[]", "()"):
+        items = text.strip("[]()").split(",")
+        return key, [_scalar(item.strip()) for item in items if item.strip()]
+    return key, _scalar(text)
+
+
+def _scalar(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return float(text)
+    except ValueError:
+        return text
