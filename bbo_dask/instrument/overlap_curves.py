@@ -1,0 +1,78 @@
+"""γ at any frequency, from a short table."""
+
+import math
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.instrument.network import Network
+
+_STEP = 0.05  # between table entries, in 2πfL/c
+_STENCIL = 12  # entries under each polynomial
+_BLOCK = 8192  # frequencies evaluated at once
+
+
+def table_indices(network: Network, low: float, high: float) -> range:
+    """The entries of one fixed grid that [low, high] needs, so no value depends on the range."""
+    first, last = (2 * math.pi * edge * network.light_time / _STEP for edge in (low, high))
+    return range(max(0, math.floor(first) - _STENCIL // 2), math.ceil(last) + _STENCIL // 2 + 1)
+
+
+def table_frequencies(network: Network, low: float, high: float) -> Array:
+    """Where to tabulate γ for `OverlapCurves` to hold to 1e-6 on [low, high] Hz."""
+    indices = table_indices(network, low, high)
+    spacing = _STEP / (2 * math.pi * network.light_time)
+    return (np.arange(indices.start, indices.stop) + 0.5) * spacing
+
+
+class OverlapCurves:
+    """Piecewise polynomials through γ/f⁴, which is smooth, even in f and finite at f = 0.
+
+    Each piece uses only the entries around it, so the T channel keeps its relative accuracy where
+    it is 1e-9 of its peak. `frequencies` ascend and are positive; `values` is `(curve, frequency)`.
+    """
+
+    def __init__(self, frequencies: Array, values: Array) -> None:
+        values = values / frequencies**4
+        if frequencies[0] < frequencies[1] - frequencies[0]:
+            frequencies = np.concatenate([-frequencies[::-1][-_STENCIL:], frequencies])
+            values = np.concatenate([values[:, ::-1][:, -_STENCIL:], values], axis=1)
+        size = min(_STENCIL, frequencies.size)
+        first = np.clip(np.arange(frequencies.size - 1) + 1 - size // 2, 0, frequencies.size - size)
+        stencils = first[:, None] + np.arange(size)
+        self._edges = frequencies
+        self._centres = (frequencies[1:] + frequencies[:-1]) / 2
+        self._scales = np.ptp(frequencies[stencils], axis=1) / 2
+        nodes = (frequencies[stencils] - self._centres[:, None]) / self._scales[:, None]
+        vandermonde = nodes[..., None] ** np.arange(size)
+        self._coefficients = np.linalg.solve(vandermonde, values.T[stencils]).transpose(0, 2, 1)
+
+    def __call__(self, frequencies: Array, curves: slice = slice(None)) -> Array:
+        """`(curve, ...)`. Beyond the table it is NaN, except for γ(0) = 0."""
+        coefficients = self._coefficients[:, curves]
+        flat = np.ravel(frequencies).astype(float, copy=False)
+        if np.all(flat[1:] >= flat[:-1]):
+            values = self._ascending(flat, coefficients)
+        else:
+            order = np.argsort(flat)
+            values = np.empty((coefficients.shape[1], flat.size))
+            values[:, order] = self._ascending(flat[order], coefficients)
+        values[:, flat == 0] = 0
+        return values.reshape(len(values), *np.shape(frequencies))
+
+    def _ascending(self, frequencies: Array, coefficients: Array) -> Array:
+        _, curves, size = coefficients.shape
+        values = np.empty((curves, frequencies.size))
+        bounds = np.searchsorted(frequencies, self._edges)
+        bounds[-1] = np.searchsorted(frequencies, self._edges[-1], side="right")
+        values[:, : bounds[0]] = values[:, bounds[-1] :] = np.nan
+        for piece in np.flatnonzero(np.diff(bounds)):
+            for start in range(bounds[piece], bounds[piece + 1], _BLOCK):
+                block = slice(start, min(start + _BLOCK, bounds[piece + 1]))
+                offset = (frequencies[block] - self._centres[piece]) / self._scales[piece]
+                powers = np.empty((size, offset.size))
+                np.square(frequencies[block] ** 2, out=powers[0])
+                for degree in range(1, size):
+                    np.multiply(powers[degree - 1], offset, out=powers[degree])
+                values[:, block] = coefficients[piece] @ powers
+        return values
