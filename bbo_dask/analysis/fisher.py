@@ -1,0 +1,58 @@
+"""Fisher blocks, kept as triangular factors R with Γ = RᵀR.
+
+A Fisher matrix summed in doubles has lost its small eigenvalues; the factor has not.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.instrument.network import Network
+from bbo_dask.sources.binaries import Binaries
+from bbo_dask.sources.panels import Panels
+from bbo_dask.sources.tracks import Track
+from bbo_dask.sources.window import Window
+
+
+def whitened_jacobian(track: Track, network: Network, window: Window) -> Array:
+    """Real rows of the Jacobian, `(panel, detector, channel, 2·node, 9)`."""
+    jacobian = track.signal.jacobian * track.whitening(network, window)
+    return jacobian.view(float).transpose(3, 1, 2, 4, 0)
+
+
+def factor_by_binary(rows: Array, panels: Panels, size: int) -> Array:
+    """R of all rows of each binary: `(panel, ..., row, 9)` → `(binary, ..., 9, 9)`."""
+    counts = np.bincount(panels.owner, minlength=size)
+    first = np.cumsum(counts) - counts
+    factor = np.zeros((size, *rows.shape[1:-2], 9, 9))
+    for count in np.unique(counts[counts > 0]):
+        alike = np.flatnonzero(counts == count)
+        stacked = np.moveaxis(rows[first[alike, None] + np.arange(count)], 1, -3)
+        factor[alike] = np.linalg.qr(stacked.reshape(*stacked.shape[:-3], -1, 9), mode="r")
+    return factor
+
+
+def network_factor(tracks: Iterable[Track], size: int, network: Network, window: Window) -> Array:
+    """The factor of each binary's Fisher block over all channels, `(binary, 9, 9)`."""
+    factors = []
+    for track in tracks:
+        rows = whitened_jacobian(track, network, window)
+        rows = rows.reshape(len(rows), np.prod(rows.shape[1:-1]), 9)
+        factors.append(factor_by_binary(rows, track.panels, size))
+    return np.linalg.qr(np.concatenate(factors, axis=1), mode="r")
+
+
+def factor_snr(binaries: Binaries, factor: Array) -> Array:
+    """The SNR from a factor, the signal being linear in the four amplitudes."""
+    amplitudes = np.stack([binaries.plus, binaries.cross], axis=1).view(float)
+    return np.linalg.norm(np.einsum("bij,bj->bi", factor[:, :, :4], amplitudes), axis=1)
+
+
+def network_snr(tracks: Iterable[Track], size: int, network: Network, window: Window) -> Array:
+    """The SNR of each binary over all channels, with no derivatives needed."""
+    power = np.zeros(size)
+    for track in tracks:
+        whitened = np.abs(track.signal.envelope * track.whitening(network, window)) ** 2
+        power += track.panels.sum_by_binary(whitened.sum(axis=(0, 1, 3)), size)
+    return np.sqrt(power)
