@@ -1,0 +1,177 @@
+"""Output folders: one configuration's results, written by one run at a time."""
+
+import fcntl
+import json
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+from bbo_dask.errors import InputError
+from bbo_dask.io.atomic import PARTIAL_SUFFIX, write_text
+
+MANIFEST = "bbo-dask.json"
+MANIFEST_VERSION = 1
+_LOCK = ".bbo-dask.lock"
+_RESULTS = ("result.nc", "summary.json", "sweep.nc", "fisher.nc", "sensitivity.*")
+_PARTIAL = f".*.{'[0-9a-f]' * 8}{PARTIAL_SUFFIX}"
+_ELSEWHERE = "Choose another output folder"
+_UNSET = "unset"
+
+_held: set[int] = set()
+
+
+def _drop_inherited_locks() -> None:
+    """A forked worker would otherwise hold the lock after its driver has died."""
+    while _held:
+        os.close(_held.pop())
+
+
+os.register_at_fork(after_in_child=_drop_inherited_locks)
+
+
+@contextmanager
+def claim(path: str | os.PathLike[str], kind: str, identity: dict[str, Any]) -> Iterator[Path]:
+    """Make or reopen the output folder of a `kind` of command, and lock it.
+
+    `identity` holds, as JSON values, all that must be equal for a run to resume. A folder is
+    bound to it only once a result is stored there.
+    """
+    folder = Path(path).expanduser()
+    identity = json.loads(json.dumps(identity))
+    with ExitStack() as stack:
+        try:
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"{folder} is a file, not a folder. {_ELSEWHERE}.")
+            # Once before the lock file is made, so that a refused folder stays untouched.
+            if folder.exists():
+                _admit(folder, kind, identity)
+            for missing in reversed([p for p in (folder, *folder.parents) if not p.exists()]):
+                missing.mkdir(exist_ok=True)
+                stack.callback(_remove_if_empty, missing)
+            stack.enter_context(_locked(folder))
+            manifest = _admit(folder, kind, identity)
+            for file in list(_our_files(folder, manifest)):
+                if fnmatch(file.name, _PARTIAL):
+                    file.unlink()
+        except OSError as error:
+            raise InputError(f"cannot write in {folder}: {error.strerror}. {_ELSEWHERE}.") from None
+        if manifest != _read_manifest(folder):
+            write_text(folder / MANIFEST, json.dumps(manifest, indent=2) + "\n")
+        try:
+            yield folder
+        except BaseException:
+            with suppress(OSError):
+                if not _has_results(folder, manifest):
+                    (folder / MANIFEST).unlink()
+            raise
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The kernel frees this lock when the process ends, however it ends."""
+    path = folder / _LOCK
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    _held.add(descriptor)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder may have removed the file between our opening and our locking it.
+            taken = not os.path.samestat(os.fstat(descriptor), path.stat())
+        except (BlockingIOError, FileNotFoundError):
+            taken = True
+        except OSError:
+            taken = False
+            logging.getLogger("bbo_dask").warning(
+                "the file system of %s has no locks; start no second run in this folder", folder
+            )
+        if taken:
+            raise InputError(f"another run is writing to {folder}. {_ELSEWHERE}, or let it end.")
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+    finally:
+        if descriptor in _held:
+            _held.remove(descriptor)
+            os.close(descriptor)
+
+
+def _admit(folder: Path, kind: str, identity: dict[str, Any]) -> dict[str, Any]:
+    """The manifest that the folder is to have, or an InputError that says why it is refused."""
+    manifest = _read_manifest(folder)
+    if manifest is not None and _has_results(folder, manifest):
+        if manifest["kind"] != kind:
+            raise InputError(
+                f"{folder} holds the results of `{manifest['kind']}`, not `{kind}`. {_ELSEWHERE}."
+            )
+        if difference := next(_differences(manifest["identity"], identity), None):
+            raise InputError(
+                f"{folder} holds the results of another configuration: {difference}. {_ELSEWHERE}."
+            )
+        return manifest
+    names = sorted(entry.name for entry in folder.iterdir() if not _is_bookkeeping(entry))
+    for name in names:
+        if any(fnmatch(name, pattern) for pattern in _RESULTS):
+            raise InputError(
+                f"{folder} already holds {name}, with no {MANIFEST} to say what made it. "
+                f"{_ELSEWHERE}, or move that file away."
+            )
+    return {
+        "format_version": MANIFEST_VERSION,
+        "kind": kind,
+        "identity": identity,
+        # The user's own entries, which are neither results nor ours to clean.
+        "found": names if manifest is None else manifest["found"],
+    }
+
+
+def _read_manifest(folder: Path) -> dict[str, Any] | None:
+    path = folder / MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        manifest = None
+    match manifest:
+        case {"format_version": int(version)} if version > MANIFEST_VERSION:
+            raise InputError(f"{path} has format version {version}; upgrade bbo-dask to use it")
+        case {"format_version": int(), "kind": str(), "identity": dict(), "found": list()}:
+            return manifest
+    raise InputError(f"{path} is damaged, or was not written by bbo-dask. {_ELSEWHERE}.")
+
+
+def _is_bookkeeping(path: Path) -> bool:
+    return path.name in (MANIFEST, _LOCK) or fnmatch(path.name, _PARTIAL)
+
+
+def _our_files(folder: Path, manifest: dict[str, Any]) -> Iterator[Path]:
+    """Every file under the entries that appeared after the first claim."""
+    found = set(manifest["found"])
+    for entry in folder.iterdir():
+        if entry.name not in found:
+            yield from (p for p in entry.rglob("*") if p.is_file()) if entry.is_dir() else [entry]
+
+
+def _has_results(folder: Path, manifest: dict[str, Any]) -> bool:
+    return not all(_is_bookkeeping(file) for file in _our_files(folder, manifest))
+
+
+def _differences(stored: Any, wanted: Any, key: str = "") -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for name in {**stored, **wanted}:
+            yield from _differences(
+                stored.get(name, _UNSET), wanted.get(name, _UNSET), f"{key}.{name}" if key else name
+            )
+    elif stored != wanted:
+        yield f"{key} is {stored} there and {wanted} here"
