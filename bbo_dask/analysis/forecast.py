@@ -1,7 +1,9 @@
 """The optimal filter, and the SNR that it is expected to reach on a weak background."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +17,15 @@ from bbo_dask.sources.background import PowerLaw
 Band = tuple[float, float]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# The slopes of Ω(f) under the power-law-integrated curve: all that a configuration can ask for.
+_SLOPES = np.linspace(-10, 10, 401)
+
+
+class CrossOverlap(Protocol):
+    """All that a forecast needs of γ."""
+
+    def cross(self, frequencies: Array) -> Array:
+        """γ of A0A1, E0E1 and T0T1, `(channel=3, ...)`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +34,11 @@ class PairOverlap:
 
     frequencies: Array  # (n,), positive and ascending
     gamma: Array  # (6, 6, n), ordered A0, E0, T0, A1, E1, T1
-    _curves: OverlapCurves = field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def _curves(self) -> OverlapCurves:
         entries = self.gamma[[0, 1, 2, 3, 4, 5, 0, 1, 2], [0, 1, 2, 3, 4, 5, 3, 4, 5]]
-        object.__setattr__(self, "_curves", OverlapCurves(self.frequencies, entries))
+        return OverlapCurves(self.frequencies, entries)
 
     def auto(self, frequencies: Array) -> Array:
         """γ_aa, `(detector=2, channel=3, ...)`; never negative."""
@@ -50,7 +61,7 @@ def _null_width(network: Network, nulls: Array) -> Array:
 
 
 def optimal_filter(
-    network: Network, overlap: PairOverlap, background: PowerLaw, frequencies: Array
+    network: Network, overlap: CrossOverlap, background: PowerLaw, frequencies: Array
 ) -> Array:
     """Q = γ_ij S_b/(S_i S_j) of A0A1 and E0E1, `(pair=2, ...)`; 0 at f = 0 and in the notches."""
     frequencies = np.asarray(frequencies, dtype=float)
@@ -64,7 +75,7 @@ def optimal_filter(
 
 
 def snr_squared_density(
-    network: Network, overlap: PairOverlap, background: PowerLaw, frequencies: Array
+    network: Network, overlap: CrossOverlap, background: PowerLaw, frequencies: Array
 ) -> Array:
     """SNR² per second and hertz, 2 Σ_pairs (γ_ij S_b)²/(S_i S_j), at positive frequencies."""
     signal = overlap.cross(frequencies)[:2] * background.strain_psd(frequencies)
@@ -84,7 +95,7 @@ def band_quadrature(network: Network, band: Band) -> tuple[Array, Array]:
 
 
 def snr_squared_rate(
-    network: Network, overlap: PairOverlap, background: PowerLaw, band: Band
+    network: Network, overlap: CrossOverlap, background: PowerLaw, band: Band
 ) -> float:
     """The weak-signal SNR² that A0A1 and E0E1 gather in `band` per second."""
     frequencies, weights = band_quadrature(network, band)
@@ -101,7 +112,7 @@ class Forecast:
 
 def forecast(
     network: Network,
-    overlap: PairOverlap,
+    overlap: CrossOverlap,
     background: PowerLaw,
     band: Band,
     duration: float = MISSION_DURATION,
@@ -111,3 +122,18 @@ def forecast(
     snr = math.sqrt(duration * snr_squared_rate(network, overlap, reference, band))
     omega_min = REFERENCE_OMEGA * DETECTION_SNR / snr if snr else math.inf
     return Forecast(snr * background.omega / REFERENCE_OMEGA, omega_min)
+
+
+def power_law_integrated(
+    network: Network, overlap: CrossOverlap, band: Band, frequencies: Array
+) -> Array:
+    """The envelope Ω(f) of the power laws that reach SNR 5 in `band` over the mission.
+
+    A power law that touches the curve has that SNR; one that crosses it has more.
+    """
+    nodes, weights = band_quadrature(network, band)
+    flat = MISSION_DURATION * weights * snr_squared_density(network, overlap, PowerLaw(), nodes)
+    pivot = math.sqrt(band[0] * band[1])
+    snr = np.sqrt((nodes / pivot) ** (2 * _SLOPES[:, None]) @ flat)
+    laws = (frequencies[:, None] / pivot) ** _SLOPES / snr
+    return REFERENCE_OMEGA * DETECTION_SNR * laws.max(axis=1)

@@ -61,7 +61,7 @@ def _record(
     first_velocity = periodic_constellation(network, detector, origin).velocity
     michelsons = np.zeros((3, 2, len(origin), lags.size))
     for rotation in range(3):
-        received = {(): np.broadcast_to(lags, michelsons.shape[2:])}
+        received: dict[tuple[int, ...], Array] = {(): np.broadcast_to(lags, michelsons.shape[2:])}
         for sign, link, delays in michelson_terms("modified-first", rotation):
             lag = received[delays]
             geometry = periodic_constellation(network, detector, origin + lag)

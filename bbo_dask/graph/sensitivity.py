@@ -1,0 +1,225 @@
+"""The sensitivity forecast: γ, the filter, the SNR and the best arm length."""
+
+import math
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.delayed import Delayed, delayed
+
+from bbo_dask.analysis.arm_length import POWER_SCALINGS, arm_lengths, scan_arms, scan_reach
+from bbo_dask.analysis.forecast import (
+    Band,
+    PairOverlap,
+    forecast,
+    optimal_filter,
+    power_law_integrated,
+    snr_squared_density,
+)
+from bbo_dask.arrays import Array
+from bbo_dask.config import Config
+from bbo_dask.constants import MISSION_DURATION, REFERENCE_OMEGA
+from bbo_dask.errors import InputError
+from bbo_dask.graph.overlap import checked_config, impulse_sums, overlap_matrix, overlap_table
+from bbo_dask.instrument.impulse import SkySums
+from bbo_dask.instrument.network import CHANNELS, DETECTORS, Network
+from bbo_dask.instrument.noise import channel_psd
+from bbo_dask.instrument.overlap import CHANNEL_NAMES
+from bbo_dask.io.folder import claim
+from bbo_dask.io.netcdf import describe, provenance
+from bbo_dask.io.sensitivity import VARIABLES, write_sensitivity
+from bbo_dask.sources.background import PowerLaw
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PAPER_ECCENTRICITY = 0.04  # of the paper's figure of A0 against E0
+_LOWEST_FREQUENCY = 1e-9  # Hz; one cycle in the longest observation
+_TASKS_WITHOUT_CLUSTER = 60  # they end before a cluster would have started
+_MATRIX = ("channel_1", "channel_2", "frequency")
+
+
+def _curve_frequencies(network: Network, band: Band) -> Array:
+    """Logarithmic steps, the band's edges, and even steps where γ oscillates, up to 2c/L."""
+    unit = 1 / (2 * math.pi * network.light_time)
+    low, high = min(1e-3 * unit, band[0]), max(4 * math.pi * unit, band[1])
+    steps = np.arange(math.ceil(100 * math.log10(low)), math.floor(100 * math.log10(high)) + 1)
+    spaced = 10 ** (steps / 100)
+    even = unit * np.arange(2.025, 4 * math.pi, 0.05)
+    return np.unique(
+        np.concatenate([spaced[(spaced < 2 * unit) | (spaced > even[-1])], even, band])
+    )
+
+
+def _normalised(values: Array, gamma: Array, first: Any, second: Any) -> Array:
+    return values[first, second] / np.sqrt(gamma[first, first] * gamma[second, second])
+
+
+def _quadrature_curves(gamma: Array, eccentric: Array) -> xr.Dataset:
+    overlap = _normalised(eccentric, eccentric, 0, 1)
+    return xr.Dataset({"gamma": (_MATRIX, gamma), "overlap_eccentric": ("frequency", overlap)})
+
+
+def _impulse_curves(network: SkySums, eccentric: SkySums) -> xr.Dataset:
+    pair = slice(len(CHANNEL_NAMES))
+    own, distant = np.arange(3), np.arange(6, 12).reshape(2, 3)
+    distant_dims = ("distant_detector", "channel", "frequency")
+    curves = _quadrature_curves(network.mean[pair, pair], eccentric.mean)
+    return curves.assign(
+        gamma_error=(_MATRIX, network.error[pair, pair]),
+        overlap_eccentric_error=("frequency", _normalised(eccentric.error, eccentric.mean, 0, 1)),
+        overlap_distant=(distant_dims, _normalised(network.mean, network.mean, own, distant)),
+        overlap_distant_error=(
+            distant_dims,
+            _normalised(network.error, network.mean, own, distant),
+        ),
+    ).assign_coords(distant_detector=list(DETECTORS[2:]))
+
+
+def _overlap_curves(config: Config, frequencies: Array, key: str) -> Delayed:
+    eccentric = config.updated({"network.eccentricity": _PAPER_ECCENTRICITY})
+    if config.overlap.method == "quadrature":
+        matrices = (overlap_matrix(each, frequencies) for each in (config, eccentric))
+        return delayed(_quadrature_curves)(*matrices, dask_key_name=key)
+    sums = impulse_sums(config, frequencies, DETECTORS), impulse_sums(eccentric, frequencies, (0,))
+    return delayed(_impulse_curves)(*sums, dask_key_name=key)
+
+
+def _forecasts(
+    network: Network,
+    overlap: PairOverlap,
+    background: PowerLaw,
+    band: Band,
+    duration: float,
+    frequencies: Array,
+) -> xr.Dataset:
+    with np.errstate(all="ignore"):
+        mission = forecast(network, overlap, background, band)
+    if not 0 < mission.omega_min < math.inf:
+        raise InputError(
+            f"no SNR can be forecast for correlation.band [{band[0]:g}, {band[1]:g}]: it lies in "
+            f"a null of the response (multiples of {0.5 / network.light_time:.5g} Hz), or the "
+            "noise levels or background.reference_frequency overflow; change the one at fault"
+        )
+    observed = forecast(network, overlap, background, band, duration)
+    reference = replace(background, omega=REFERENCE_OMEGA)
+    spectrum = overlap.auto(frequencies)[0] * background.strain_psd(frequencies)
+    weight = optimal_filter(network, overlap, reference, frequencies)
+    density = snr_squared_density(network, overlap, reference, frequencies)
+    curve = power_law_integrated(network, overlap, band, frequencies)
+    scans = [scan_arms(network, overlap, background, band, n) for n in POWER_SCALINGS.values()]
+    variables = {
+        "snr": observed.snr,
+        "snr_mission": mission.snr,
+        "omega_min": mission.omega_min,
+        "omega_min_observation": observed.omega_min,
+        "band_low": band[0],
+        "band_high": band[1],
+        "duration": duration,
+        "noise_psd": (("channel", "frequency"), channel_psd(network, frequencies)),
+        "background_psd": (("channel", "frequency"), spectrum),
+        "optimal_filter": (("pair", "frequency"), weight),
+        "snr_squared_density": ("frequency", density),
+        "omega_pi": ("frequency", curve),
+        "omega_pi_observation": ("frequency", curve * math.sqrt(MISSION_DURATION / duration)),
+        "scan_omega_min": (("received_power", "arm_length"), [scan.omega_min for scan in scans]),
+        "best_arm_length": ("received_power", [scan.best_length for scan in scans]),
+        "best_omega_min": ("received_power", [scan.best_omega_min for scan in scans]),
+    }
+    coordinates = {
+        "frequency": frequencies,
+        "channel": list(CHANNELS),
+        "channel_1": list(CHANNEL_NAMES),
+        "channel_2": list(CHANNEL_NAMES),
+        "pair": ["A0A1", "E0E1"],
+        "received_power": list(POWER_SCALINGS),
+        "arm_length": arm_lengths(network, band),
+    }
+    return xr.Dataset(variables, coordinates)
+
+
+def _identity(config: Config) -> dict[str, Any]:
+    """The settings that a forecast depends on."""
+    values = config.to_dict()
+    used = {key: values[key] for key in ("seed", "network", "overlap", "background", "correlation")}
+    return {**used, "observation": {"duration": config.observation.duration}}
+
+
+def _join(forecasts: xr.Dataset, curves: xr.Dataset) -> xr.Dataset:
+    return describe(forecasts.merge(curves), VARIABLES)
+
+
+def sensitivity_graph(config: Config) -> Delayed:
+    """The Dataset of `sensitivity`, not yet computed."""
+    network, band = config.network.build(), config.correlation.band
+    if band[0] < _LOWEST_FREQUENCY:
+        raise InputError(
+            f"correlation.band starts at {band[0]:g} Hz; start it at {_LOWEST_FREQUENCY:g} or above"
+        )
+    token = tokenize(_identity(config))
+    overlap = overlap_table(config, 0, scan_reach(network, band))
+    frequencies = _curve_frequencies(network, band)
+    forecasts = delayed(_forecasts)(
+        network,
+        overlap,
+        config.background.build(),
+        band,
+        config.observation.duration,
+        frequencies,
+        dask_key_name=f"forecast-{token}",
+    )
+    curves = _overlap_curves(config, frequencies, f"overlap-curves-{token}")
+    return delayed(_join)(forecasts, curves, dask_key_name=f"sensitivity-{token}")
+
+
+def _compute(graph: Delayed, client: "Client | None", progress: bool) -> xr.Dataset:
+    if client is None and len(graph.dask) <= _TASKS_WITHOUT_CLUSTER:
+        return graph.compute(scheduler="synchronous")
+    from bbo_dask.graph.clients import connect
+    from bbo_dask.graph.progress import compute
+
+    with connect(client) as connected:
+        return compute(connected, graph, "Sensitivity", progress)
+
+
+def sensitivity(
+    config: Config | None = None,
+    client: "Client | None" = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Forecast what the collocated pair can detect once the foreground is removed.
+
+    Parameters
+    ----------
+    config
+        Its `network`, `overlap`, `background`, `correlation.band` and `observation.duration`
+        apply; by default, the paper's.
+    client
+        Any `distributed.Client`. Without one, a small forecast runs in this process and a large
+        one on a LocalCluster.
+    out
+        A folder for sensitivity.nc, sensitivity.csv and summary.json.
+    progress
+        Whether to show a cluster's progress on stderr.
+
+    Returns
+    -------
+    The SNR and the faintest detectable Ω, γ, the spectra, the filter, the power-law-integrated
+    curve and the scan over the arm length. Every variable has `units` and a `long_name`.
+    """
+    config = checked_config(config)
+    graph = sensitivity_graph(config)
+    with ExitStack() as stack:
+        folder = None
+        if out is not None:
+            folder = stack.enter_context(claim(out, "sensitivity", _identity(config)))
+        result = _compute(graph, client, progress).assign_attrs(provenance("sensitivity", config))
+        if folder is not None:
+            write_sensitivity(folder, result)
+    return result
