@@ -93,7 +93,7 @@ def combine(
 
     result = np.empty((filters.output_count, count))
     block = np.empty((len(streams), size))
-    for index, first in enumerate(firsts):
+    for index, first in enumerate(firsts.tolist()):
         low = first - before
         inside = slice(max(low, 0), min(low + size, count))
         if inside.stop - inside.start < size:
