@@ -1,14 +1,19 @@
-"""Catalogs of binaries."""
+"""Catalogs of binaries: any supported file or table in, the native columns out."""
 
-import os
+import logging
+import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bbo_dask.config import Config
+from bbo_dask.errors import InputError
+from bbo_dask.io.containers import read_table
+from bbo_dask.io.conversion import Conversion
+from bbo_dask.io.dialects import NATIVE, TOOLS, is_index, is_unmodelled, plain
 from bbo_dask.io.netcdf import Variable, describe
+from bbo_dask.io.table import Table
 
 CATALOG_VARIABLES = {
     "binary": Variable("1", "row of the catalog, from 0"),
@@ -22,17 +27,59 @@ CATALOG_VARIABLES = {
     "phase": Variable("rad", "gravitational-wave phase at coalescence"),
     "coalescence_time": Variable("s", "coalescence time from the start of the observation"),
 }
+_LISTED = 12
 
 
 def read_catalog(source: Any, config: Config | None = None) -> xr.Dataset:
-    """Read a catalog into the native columns over `binary`."""
-    if isinstance(source, str | os.PathLike):
-        source = pd.read_csv(source, comment="#", float_precision="round_trip")
-    columns = {
-        name: ("binary", np.array(source[name], dtype=float, ndmin=1))
-        for name in CATALOG_VARIABLES
-        if name != "binary"
-    }
-    catalog = xr.Dataset(columns, attrs={"read_as": "native columns"})
-    catalog = catalog.assign_coords(binary=np.arange(catalog.sizes["binary"]))
+    """Read a catalog of binaries, in our columns or those of bilby, GWFish, gwfast or PyCBC.
+
+    `source` is the path of a CSV, whitespace, netCDF or HDF5 file, or a DataFrame, Dataset or
+    dict of columns. `config` gives `observation.start_gps`, which GPS times need.
+
+    The result lies over `binary`: `mass_1`, `mass_2` (redshifted, M☉), `luminosity_distance`
+    (Mpc), `ecliptic_latitude`, `ecliptic_longitude`, `psi`, `iota`, `phase` (rad) and
+    `coalescence_time` (s from the start). Its attribute `read_as`, also logged, says how the
+    source was read. Anything ambiguous raises an InputError that names the row and the column.
+    """
+    table = read_table(source)
+    if table.columns and not len(table.columns[0].values):
+        raise InputError(f"{table.origin} has no binaries; add a row for each")
+    conversion = Conversion(table, config.observation.start_gps if config else None)
+    count = len(conversion.columns["mass_1"])
+
+    if unmodelled := [heading for heading in table.others if is_unmodelled(heading)]:
+        warnings.warn(
+            f"spins, tides and eccentricity are not modelled; ignoring {_listed(unmodelled)}",
+            stacklevel=2,
+        )
+    counted = f"read {count} {'binary' if count == 1 else 'binaries'} from "
+    line = counted + _how(table, conversion.notes)
+    earlier = source.attrs.get("read_as") if isinstance(source, xr.Dataset) else None
+    if not isinstance(earlier, str) or conversion.notes:
+        logging.getLogger("bbo_dask").info("%s", line)
+    elif earlier.startswith(counted):
+        line = earlier
+
+    catalog = xr.Dataset(
+        {name: ("binary", values) for name, values in conversion.columns.items()},
+        coords={"binary": np.arange(count)},
+        attrs={"read_as": line},
+    )
     return describe(catalog, CATALOG_VARIABLES)
+
+
+def _how(table: Table, notes: list[str]) -> str:
+    headings = {plain(column.heading) for column in table.columns}
+    tools = [tool for tool, names in TOOLS.items() if headings & set(map(plain, names.split()))]
+    if headings >= set(map(plain, NATIVE)):
+        tools = ["native"]
+    tools = tools or ["bilby/GWFish" if "ra" in headings else "native"]
+    ignored = [each for each in table.others if not (is_index(each) or is_unmodelled(each))]
+    parts = [f"{table.origin} ({table.container}), {' and '.join(tools)} columns", *notes]
+    return "; ".join(parts + ([f"not used: {_listed(ignored)}"] if ignored else []))
+
+
+def _listed(headings: list[str]) -> str:
+    """Headings on one line of bounded length, whatever characters they hold."""
+    shown = ", ".join(repr(heading[:40])[1:-1] for heading in headings[:_LISTED])
+    return shown + (f" and {len(headings) - _LISTED} more" if len(headings) > _LISTED else "")

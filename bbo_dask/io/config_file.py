@@ -54,6 +54,7 @@ def _from_file(path: Path) -> Config:
 
 def _parse_toml(text: str, path: Path) -> dict[str, Any]:
     text = _OUTSIDE_STRINGS.sub(lambda m: m[1] or (" " if m[2] else "-"), text)
+    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fence of a pasted example
     text = _CATALOG_PATH.sub(_escape_backslashes, text)
     try:
         return tomllib.loads(text)
@@ -117,7 +118,8 @@ def _parse_override(override: str) -> tuple[str, Any]:
 
 def _scalar(text: str) -> Any:
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        (value,) = tomllib.loads(f"value = {text}").values()
+        return value
     except (ValueError, RecursionError):
         pass
     try:

@@ -1,0 +1,255 @@
+"""Text tables: CSV with any common separator, and columns parted by whitespace."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.errors import InputError
+from bbo_dask.io.dialects import is_unit, recognize
+from bbo_dask.io.table import Column, Table, check_rows, decimal_mark, parse_number, place
+
+SEPARATORS = {
+    ",": "CSV",
+    ";": "CSV with semicolons",
+    "\t": "tab-separated table",
+    "|": "table with bars",
+    " ": "whitespace table",
+}
+HEADER_LINES = 1000
+_SAMPLED_ROWS = 200
+_BLOCK_CHARACTERS = 1_000_000
+_LONGEST_LINE = 100_000
+_KNOWN_IN_A_HEADER = 5
+_NUMBERS_IN_A_ROW = 7
+
+# A spreadsheet's error in the first column must not hide its row as a comment.
+_HASH = r"#(?!N/A|NV\b|[A-Z/0¡]+[!?]|#+[,;\t][-+\d])"
+_COMMENT = re.compile(rf'\s*"?(?:{_HASH}|%|//)[#%/\s]*(?:(?i:columns?)\s*:)?')
+_NO_DATA = re.compile(rf'\s*"?(?:{_HASH}|%|//|```)|[\s,;|"]*$|[\s|:+]*[-=]{{3}}[-=\s|:+]*$')
+_TRAILING_COMMENT = re.compile(rf'\s{_HASH}[^"]*$')
+_STARTS_A_NUMBER = re.compile(r'(?:^|[\s,;|"])[-+−]?\.?\d')
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^\s()\[\]]*[)\]])?)')
+
+Lines = list[tuple[int, str]]  # each with its number in the file
+
+
+@dataclass(frozen=True)
+class _Layout:
+    origin: str
+    headings: list[str]
+    separator: str
+    mark: str = "."
+
+    @property
+    def known(self) -> list[int]:
+        return [at for at, heading in enumerate(self.headings) if recognize(heading)]
+
+
+def read_delimited(text: str, origin: str) -> Table:
+    """Find the header, the separator and the decimal mark, and read the known columns."""
+    header_line, start, layout = _find_header(text, origin)
+    check_rows(text.count("\n", start), origin)
+    blocks = _blocks(text, start, header_line + 1, layout)
+    first = next(blocks, [])
+    units = _pop_units(first, layout)
+    layout = _fit_rows(layout, first[:_SAMPLED_ROWS])
+
+    known = layout.known
+    values, numbers, count = [np.empty((len(known), 0))], [np.empty(0, int)], 0
+    for block in filter(None, chain([first], blocks)):
+        values.append(_parse_block(block, layout, count))
+        numbers.append(np.array([number for number, _ in block]))
+        count += len(block)
+    return Table(
+        origin,
+        SEPARATORS[layout.separator] + (", decimal commas" if layout.mark == "," else ""),
+        [
+            Column(layout.headings[at], column, unit)
+            for at, column, unit in zip(known, np.hstack(values), units, strict=True)
+        ],
+        [heading for at, heading in enumerate(layout.headings) if at not in known],
+        np.concatenate(numbers),
+    )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    cells = line.split(separator)
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _trimmed(cells: list[str], width: int = 0) -> list[str]:
+    while len(cells) > width and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _find_header(text: str, origin: str) -> tuple[int, int, _Layout]:
+    """The line above the data that knows most headings: its number, its end and its layout."""
+    best, found, start = (False, 1), None, 0
+    for number in range(1, HEADER_LINES + 1):
+        end = text.find("\n", start) + 1 or len(text)
+        line, start = text[start : min(end, start + _LONGEST_LINE)].rstrip("\n"), end
+        comment = _COMMENT.match(line)
+        if comment and _split(line, ",")[0] != "#":  # "#" may head a column of row numbers
+            line = line[comment.end() :]
+        for separator in reversed(SEPARATORS):
+            if separator != " " and (separator not in line or "\t\t" in line.rstrip()):
+                continue
+            headings = _trimmed(_split(_TRAILING_COMMENT.sub("", line), separator))
+            known = sum(bool(recognize(heading)) for heading in headings[:HEADER_LINES])
+            score = (not comment and known >= _KNOWN_IN_A_HEADER, known)
+            if score >= best:
+                best, found = score, (number, end, _Layout(origin, headings, separator))
+        numbers = len(_STARTS_A_NUMBER.findall(line))
+        is_data = not comment and numbers >= _NUMBERS_IN_A_ROW
+        if end == len(text) or (is_data and not (found and found[0] == number)):
+            break
+    if found is None:
+        raise InputError(
+            f"{origin} has no header with known column names; start it with one, such as "
+            "mass_1,mass_2,luminosity_distance,ra,dec,psi,theta_jn,phase,geocent_time"
+        )
+    return found
+
+
+def _blocks(text: str, start: int, number: int, layout: _Layout) -> Iterator[Lines]:
+    """The rows from `start` on, a block at a time, so that a large file is held only once."""
+    header = re.compile(r"[\W_]*".join(re.findall(r"[^\W_]+", " ".join(layout.headings))))
+    open_row: tuple[int, str] | None = None
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
+        piece = text[start:end].removesuffix("\n")
+        lines = list(enumerate(piece.split("\n"), number))
+        start, number = end, number + len(lines)
+        if max(len(line) for _, line in lines) > _LONGEST_LINE:
+            raise InputError(f"{layout.origin} has a line too long for a table of binaries")
+        if open_row or '"' in piece:
+            lines, open_row = _join_quoted(lines, open_row, layout)
+        # Files that were joined end to end repeat their header.
+        repeats = header.search(piece)
+        yield [
+            row
+            for row in lines
+            if not (_NO_DATA.match(row[1]) or (repeats and header.search(row[1])))
+        ]
+    if open_row:
+        raise _open_quote(layout, open_row[0])
+
+
+def _join_quoted(
+    lines: Lines, open_row: tuple[int, str] | None, layout: _Layout
+) -> tuple[Lines, tuple[int, str] | None]:
+    """Join the lines of a row whose quoted label holds line breaks."""
+    opens = re.compile(rf'(^|[{layout.separator}]) *"([^"]|"")*$')
+    rows = []
+    for number, line in lines:
+        if open_row:
+            swallows_row = len(_STARTS_A_NUMBER.findall(line.split('"')[0])) >= _NUMBERS_IN_A_ROW
+            if swallows_row or len(open_row[1]) + len(line) > _LONGEST_LINE:
+                raise _open_quote(layout, open_row[0])
+            number, line, open_row = open_row[0], f"{open_row[1]} {line}", None
+        if line.count('"') % 2 and opens.search(line) and not _NO_DATA.match(line):
+            open_row = number, line
+        else:
+            rows.append((number, line))
+    return rows, open_row
+
+
+def _open_quote(layout: _Layout, number: int) -> InputError:
+    return InputError(f"{layout.origin}, line {number}: a quote is never closed; close it")
+
+
+def _pop_units(block: Lines, layout: _Layout) -> list[str]:
+    """The known columns' units, taken from the first row if it holds nothing else."""
+    known = layout.known
+    cells = _split(block[0][1], layout.separator) if block else []
+    if len(_trimmed(cells, len(layout.headings))) == len(layout.headings):
+        units = [cells[at] for at in known]
+        if any(units) and all(map(is_unit, units)):
+            del block[0]
+            return units
+    return [""] * len(known)
+
+
+def _fit_rows(layout: _Layout, sample: Lines) -> _Layout:
+    """Settle what only the rows show. numpy.savetxt lets header and rows differ in separator."""
+    width = len(layout.headings)
+    for separator in (layout.separator, *SEPARATORS):
+        rows = [_cells(line, separator, width) for _, line in sample]
+        if rows and len(rows[0]) == width + 1 and _numbered(rows):
+            layout = replace(layout, headings=["", *layout.headings])
+        if rows and len(rows[0]) == len(layout.headings):
+            known = layout.known
+            cells = (row[at] for row in rows for at in known if at < len(row))
+            return replace(layout, separator=separator, mark=decimal_mark(cells))
+    return layout
+
+
+def _numbered(rows: list[list[str]]) -> bool:
+    """Whether the first column counts the rows, as pandas and R write it without a heading."""
+    firsts = [row[0] for row in rows]
+    starts = (0, 1) if len(rows) > 1 else (0,)
+    return any(firsts == [str(start + at) for at in range(len(rows))] for start in starts)
+
+
+def _cells(line: str, separator: str, width: int) -> list[str]:
+    if "#" in line:
+        cells = _split(_TRAILING_COMMENT.sub("", line), separator)
+        if len(cells) >= width:
+            return _trimmed(cells, width)
+    return _trimmed(_split(line, separator), width)
+
+
+def _parse_block(block: Lines, layout: _Layout, first_row: int) -> Array:
+    """The known columns as (column, row): by numpy if the block is clean, or else cell by cell."""
+    known, width = layout.known, len(layout.headings)
+    lines = [line for _, line in block]
+    if layout.mark == ",":
+        lines = [line.replace(".", "?").replace(",", ".") for line in lines]
+    spare = len(_split(lines[0], layout.separator)) - width  # empty cells that end each row
+    fields = [(str(at), "f8" if at in known else "U1") for at in range(width + max(spare, 0))]
+    try:
+        parsed = np.loadtxt(
+            lines,
+            dtype=fields,
+            delimiter=layout.separator.strip(" ") or None,
+            comments=None,
+            quotechar='"',
+            ndmin=1,
+        )
+        if len(parsed) == len(block) and not any(any(parsed[at]) for at, _ in fields[width:]):
+            return np.array([parsed[str(at)] for at in known])
+    except ValueError:
+        pass
+    rows = enumerate(block, first_row)
+    return np.array([_parse_row(row, *line, layout, known) for row, line in rows]).T
+
+
+def _parse_row(row: int, number: int, line: str, layout: _Layout, known: list[int]) -> list[float]:
+    width = len(layout.headings)
+    cells = _cells(line, layout.separator, width)
+    if len(cells) != width:
+        mend = "give one value for each heading, or start the line with # to skip it"
+        if layout.separator == "," and len(cells) > width:
+            mend = "if its numbers hold commas, write them with a decimal point alone"
+        raise InputError(
+            f"{place(layout.origin, row, number)} has {len(cells)} cells under {width} "
+            f"headings; {mend}"
+        )
+    values = []
+    for at in known:
+        try:
+            values.append(parse_number(cells[at], layout.mark))
+        except ValueError as error:
+            where = place(layout.origin, row, number)
+            raise InputError(f"{where}, column {layout.headings[at]!r}: {error}") from None
+    return values
