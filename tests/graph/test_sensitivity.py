@@ -76,7 +76,7 @@ def test_impulse_method_carries_its_errors(paper):
     for name in ("gamma", "overlap_eccentric"):
         assert (abs(ours[name] - truth[name]) < 4 * ours[f"{name}_error"]).all()
     assert ours.snr_mission != truth.snr_mission
-    # Each frequency is nearly an independent draw about zero: over 2000 of them fix the width to 2 %.
+    # Over 2000 nearly independent draws about zero fix the width to 2 %.
     pulls = (result.overlap_distant / result.overlap_distant_error).sel(frequency=slice(0.01, None))
     assert pulls.std() == pytest.approx(1, abs=0.1)
 
