@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 _PAPER_ECCENTRICITY = 0.04  # of the paper's figure of A0 against E0
 _LOWEST_FREQUENCY = 1e-9  # Hz; one cycle in the longest observation
-_TASKS_WITHOUT_CLUSTER = 40  # they end before a cluster would have started
+_TASKS_WITHOUT_CLUSTER = 80  # a few seconds of work, which starting a cluster would not repay
 _MATRIX = ("channel_1", "channel_2", "frequency")
 
 
