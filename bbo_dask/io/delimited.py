@@ -1,12 +1,15 @@
 """Text tables: CSV with any common separator, and columns parted by whitespace."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
+import pandas as pd
 
 from bbo_dask.arrays import Array
 from bbo_dask.errors import InputError
@@ -33,7 +36,12 @@ _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|%|//)[#%/\s]*(?:(?i:columns?)\s*:)?')
 _NO_DATA = re.compile(rf'\s*"?(?:{_HASH}|%|//|```)|[\s,;|"]*$|[\s|:+]*[-=]{{3}}[-=\s|:+]*$')
 _TRAILING_COMMENT = re.compile(rf'\s{_HASH}[^"]*$')
 _STARTS_A_NUMBER = re.compile(r'(?:^|[\s,;|"])[-+−]?\.?\d')
-_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^\s()\[\]]*[)\]])?)')
+_WORD = re.compile(r'"([^"]*)"|(\w\S*\s+[(\[][^\s()\[\]]*[)\]]|\S+)')  # "ra [deg]" is one word
+_ECSV_UNIT = re.compile(r"(?m)^# - \{name: (\w+), unit: ([^,}]+)")
+_QUOTED = re.compile(r'"[^"\n]*"')
+# Before 3.1, pandas loses the last bits of a GPS time unless it is asked to keep them.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
 
 Lines = list[tuple[int, str]]  # each with its number in the file
 
@@ -45,7 +53,7 @@ class _Layout:
     separator: str
     mark: str = "."
 
-    @property
+    @cached_property
     def known(self) -> list[int]:
         return [at for at, heading in enumerate(self.headings) if recognize(heading)]
 
@@ -56,7 +64,9 @@ def read_delimited(text: str, origin: str) -> Table:
     check_rows(text.count("\n", start), origin)
     blocks = _blocks(text, start, header_line + 1, layout)
     first = next(blocks, [])
-    units = _pop_units(first, layout)
+    if units := _units_row(first[0][1], layout) if first else {}:
+        del first[0]
+    units = units or _commented_units(text, start, layout)
     layout = _fit_rows(layout, first[:_SAMPLED_ROWS])
 
     known = layout.known
@@ -69,8 +79,8 @@ def read_delimited(text: str, origin: str) -> Table:
         origin,
         SEPARATORS[layout.separator] + (", decimal commas" if layout.mark == "," else ""),
         [
-            Column(layout.headings[at], column, unit)
-            for at, column, unit in zip(known, np.hstack(values), units, strict=True)
+            Column(layout.headings[at], column, units.get(layout.headings[at], ""))
+            for at, column in zip(known, np.hstack(values), strict=True)
         ],
         [heading for at, heading in enumerate(layout.headings) if at not in known],
         np.concatenate(numbers),
@@ -128,9 +138,10 @@ def _blocks(text: str, start: int, number: int, layout: _Layout) -> Iterator[Lin
     while start < len(text):
         end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
         piece = text[start:end].removesuffix("\n")
-        lines = list(enumerate(piece.split("\n"), number))
+        texts = piece.split("\n")
+        lines = list(enumerate(texts, number))
         start, number = end, number + len(lines)
-        if max(len(line) for _, line in lines) > _LONGEST_LINE:
+        if max(map(len, texts)) > _LONGEST_LINE:
             raise InputError(f"{layout.origin} has a line too long for a table of binaries")
         if open_row or '"' in piece:
             lines, open_row = _join_quoted(lines, open_row, layout)
@@ -168,16 +179,21 @@ def _open_quote(layout: _Layout, number: int) -> InputError:
     return InputError(f"{layout.origin}, line {number}: a quote is never closed; close it")
 
 
-def _pop_units(block: Lines, layout: _Layout) -> list[str]:
-    """The known columns' units, taken from the first row if it holds nothing else."""
-    known = layout.known
-    cells = _split(block[0][1], layout.separator) if block else []
-    if len(_trimmed(cells, len(layout.headings))) == len(layout.headings):
-        units = [cells[at] for at in known]
-        if any(units) and all(map(is_unit, units)):
-            del block[0]
-            return units
-    return [""] * len(known)
+def _units_row(line: str, layout: _Layout) -> dict[str, str]:
+    """Each known column's unit, if the line holds nothing else there."""
+    width = len(layout.headings)
+    cells = _trimmed(_split(line, layout.separator), width)
+    if len(cells) != width or not all(is_unit(cells[at]) for at in layout.known):
+        return {}
+    return {layout.headings[at]: cells[at] for at in layout.known if cells[at]}
+
+
+def _commented_units(text: str, start: int, layout: _Layout) -> dict[str, str]:
+    """Units in a comment just below the header, or in the preamble of astropy's ECSV."""
+    below = text[start : start + _LONGEST_LINE].partition("\n")[0]
+    comment = _COMMENT.match(below)
+    units = _units_row(below[comment.end() :], layout) if comment else {}
+    return units or dict(_ECSV_UNIT.findall(text, 0, start))
 
 
 def _fit_rows(layout: _Layout, sample: Lines) -> _Layout:
@@ -210,31 +226,42 @@ def _cells(line: str, separator: str, width: int) -> list[str]:
 
 
 def _parse_block(block: Lines, layout: _Layout, first_row: int) -> Array:
-    """The known columns as (column, row): by numpy if the block is clean, or else cell by cell."""
-    known, width = layout.known, len(layout.headings)
-    lines = [line for _, line in block]
-    if layout.mark == ",":
-        lines = [line.replace(".", "?").replace(",", ".") for line in lines]
-    spare = len(_split(lines[0], layout.separator)) - width  # empty cells that end each row
-    fields = [(str(at), "f8" if at in known else "U1") for at in range(width + max(spare, 0))]
+    """The known columns as (column, row): by pandas if the block is clean, or else cell by cell."""
     try:
-        parsed = np.loadtxt(
-            lines,
-            dtype=fields,
-            delimiter=layout.separator.strip(" ") or None,
-            comments=None,
-            quotechar='"',
-            ndmin=1,
-        )
-        if len(parsed) == len(block) and not any(any(parsed[at]) for at, _ in fields[width:]):
-            return np.array([parsed[str(at)] for at in known])
+        return _parse_clean([line for _, line in block], layout)
     except ValueError:
-        pass
-    rows = enumerate(block, first_row)
-    return np.array([_parse_row(row, *line, layout, known) for row, line in rows]).T
+        rows = enumerate(block, first_row)
+        return np.array([_parse_row(row, *line, layout) for row, line in rows]).T
 
 
-def _parse_row(row: int, number: int, line: str, layout: _Layout, known: list[int]) -> list[float]:
+def _parse_clean(lines: list[str], layout: _Layout) -> Array:
+    separator, width = layout.separator, len(layout.headings)
+    fields = max(width, len(_split(lines[0], separator)))  # rows may end in empty cells
+    text = "\n".join(lines)
+    if layout.mark == ",":
+        text = text.replace(".", "?").replace(",", ".")
+    frame = pd.read_csv(
+        io.BytesIO(text.encode()),
+        sep=r"\s+" if separator == " " else separator,
+        names=range(fields),
+        dtype={at: float if at in layout.known else object for at in range(fields)},
+        skipinitialspace=True,
+        na_filter=False,
+        **_EXACT_FLOATS,
+    )
+    # pandas refuses long rows, but pads short ones.
+    if separator == " ":
+        is_full = (frame[fields - 1] != "").all()
+    else:
+        is_full = _QUOTED.sub("", text).count(separator) == len(lines) * (fields - 1)
+    is_padding_empty = (frame.iloc[:, width:] == "").all(axis=None)
+    if len(frame) != len(lines) or not (is_full and is_padding_empty):
+        raise ValueError("ragged rows")
+    _parse_row(0, 0, lines[0], layout)  # pandas takes a column of TRUE for ones
+    return frame[layout.known].to_numpy().T
+
+
+def _parse_row(row: int, number: int, line: str, layout: _Layout) -> list[float]:
     width = len(layout.headings)
     cells = _cells(line, layout.separator, width)
     if len(cells) != width:
@@ -246,7 +273,7 @@ def _parse_row(row: int, number: int, line: str, layout: _Layout, known: list[in
             f"headings; {mend}"
         )
     values = []
-    for at in known:
+    for at in layout.known:
         try:
             values.append(parse_number(cells[at], layout.mark))
         except ValueError as error:

@@ -11,7 +11,7 @@ from bbo_dask.errors import InputError
 
 MAX_ROWS = 10_000_000
 
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)")
+_NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)")
 # Thousands are told from decimals only by a second mark: 1,234.5 or 1,234,567.
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}((,\d{3})+\.\d*|(,\d{3}){2,}|([ '’]\d{3})+(\.\d*)?)"),
@@ -64,6 +64,8 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 def parse_number(cell: str, mark: str) -> float:
     """A number as people type it; NaN if it is missing. The ValueError says what is wrong."""
+    if mark == "." and _NUMBER.fullmatch(cell):
+        return float(cell)
     text = cell if cell.isascii() else _ascii(cell)
     text = text.strip().lower()
     if text in _MISSING:

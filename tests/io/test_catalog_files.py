@@ -95,6 +95,8 @@ REFUSED = {
     CLEAN.replace("174.8", "174,8"): "row 2 .* 10 cells under 9 headings.*decimal point",
     CLEAN.replace("174.8,", ""): "row 2 .* 8 cells under 9 headings",
     with_column("snr", "8").replace("174.8,", ""): "row 2 .* 9 cells under 10 headings",
+    with_column("snr", "8").replace("174.8,", "").replace(",", " "): "row 2 .* 9 cells under 10",
+    HEADER + ROWS[0].replace("1.6066", "TRUE"): "row 1 .*'psi'.*not a number",
     CLEAN.replace(".", ","): "row 1 .* 18 cells",
     CLEAN.replace("1590.9", '"1,590"'): "row 3 .*'luminosity_distance'.*decimals or thousands",
     GERMAN.replace("1590,9", "1.590"): "row 3 .*'luminosity_distance'.*decimals or thousands",
@@ -130,6 +132,22 @@ def test_numpy_savetxt(in_header, in_rows, tmp_path):
     header = "three binaries\n" + in_header.join(FRAME)
     np.savetxt(tmp_path / "catalog.txt", VALUES, delimiter=in_rows, header=header)
     assert_read(tmp_path / "catalog.txt")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        HEADER.replace("distance", "distance (Gpc)"),
+        HEADER + "[Msun],[Msun],[Gpc],[rad],[rad],[rad],[rad],[rad],[s]\n",
+        f"# {HEADER}# Msun,Msun,Gpc,rad,rad,rad,rad,rad,s\n",
+        "# %ECSV 1.0\n# - {name: luminosity_distance; unit: Gpc; datatype: float64}\n" + HEADER,
+    ],
+    ids=["heading", "row", "comment", "ECSV"],
+)
+@pytest.mark.parametrize("separator", ", ")
+def test_a_declared_unit_is_applied(header, separator, tmp_path):
+    text = (header + BODY).replace(",", separator).replace(";", ",")
+    assert_read(save(tmp_path / "catalog.txt", text), VALUES * [1, 1, 1000, 1, 1, 1, 1, 1, 1])
 
 
 def test_rows_keep_their_numbers_across_blocks(tmp_path, monkeypatch):
