@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bbo_dask.config import Config
+from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError
 from bbo_dask.io.containers import read_table
 from bbo_dask.io.conversion import Conversion
@@ -41,10 +41,11 @@ def read_catalog(source: Any, config: Config | None = None) -> xr.Dataset:
     `coalescence_time` (s from the start). Its attribute `read_as`, also logged, says how the
     source was read. Anything ambiguous raises an InputError that names the row and the column.
     """
+    start_gps = checked_config(config).observation.start_gps
     table = read_table(source)
     if table.columns and not len(table.columns[0].values):
         raise InputError(f"{table.origin} has no binaries; add a row for each")
-    conversion = Conversion(table, config.observation.start_gps if config else None)
+    conversion = Conversion(table, start_gps)
     count = len(conversion.columns["mass_1"])
 
     if unmodelled := [heading for heading in table.others if is_unmodelled(heading)]:

@@ -120,7 +120,7 @@ def _find_header(text: str, origin: str) -> tuple[int, int, _Layout]:
             if score >= best:
                 best, found = score, (number, end, _Layout(origin, headings, separator))
         numbers = len(_STARTS_A_NUMBER.findall(line))
-        is_data = not comment and numbers >= _NUMBERS_IN_A_ROW
+        is_data = not comment and numbers >= (2 if best[0] else _NUMBERS_IN_A_ROW)
         if end == len(text) or (is_data and not (found and found[0] == number)):
             break
     if found is None:

@@ -17,7 +17,7 @@ from bbo_dask.errors import InputError
 from bbo_dask.io import delimited
 from bbo_dask.io.catalog import read_catalog
 from bbo_dask.io.containers import MAX_TEXT_BYTES
-from bbo_dask.io.netcdf import provenance, write_netcdf
+from bbo_dask.io.netcdf import provenance
 from bbo_dask.io.table import MAX_ROWS, parse_number
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -85,6 +85,7 @@ REFUSED = {
     HEADER: "has no binaries",
     BODY: "no header",
     ROWS[0] + CLEAN: "no header",
+    HEADER + "1.4,1.3,200\n" + CLEAN: "row 1 .* 3 cells",
     "PK\x03\x04rest": "workbook.*save the table as CSV",
     "\x01\x00\x00\x00" + CLEAN: "not a text file",
     CLEAN.replace("1.3793", ""): r"row 2 \(line 3\), column 'mass_1'.*missing",
@@ -213,11 +214,11 @@ def test_hdf5_with_one_table_but_not_two(tmp_path):
 def test_our_own_results_read_back(tmp_path):
     catalog, attrs = read_catalog(FRAME), provenance("run", Config())
     groups = {"/": xr.Dataset(attrs=attrs), "catalog": catalog, "fit": catalog * 1.01}
-    write_netcdf(tmp_path / "result.nc", xr.DataTree.from_dict(groups))
+    xr.DataTree.from_dict(groups).to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
     assert_read(tmp_path / "result.nc")
     assert_read(xr.DataTree.from_dict(groups))
     fisher = catalog.assign(start_frequency=catalog.psi * np.nan).assign_attrs(attrs)
-    write_netcdf(tmp_path / "fisher.nc", fisher)
+    fisher.to_netcdf(tmp_path / "fisher.nc", engine="h5netcdf")
     assert_read(tmp_path / "fisher.nc")
     assert_read(fisher)
 

@@ -11,12 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+import bbo_dask
 from bbo_dask.config import Config
 from bbo_dask.errors import InputError
 from bbo_dask.io.catalog import CATALOG_VARIABLES, read_catalog
 from bbo_dask.io.dialects import MEANINGS
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 START = 1893024018.25
 CONFIG = Config(observation={"start_gps": START})
@@ -86,6 +87,14 @@ def test_every_dialect_gives_the_native_rows(native, dialect, tmp_path):
     found = read_catalog(tmp_path / "catalog.csv", CONFIG).to_dataframe()
     np.testing.assert_allclose(found, native, rtol=1e-12)
     assert list(found) == list(native)
+
+
+def test_every_dialect_gives_the_same_snr(native, reference, client):
+    tables = [read_catalog(translate(native, name).round(7), CONFIG) for name in DIALECTS]
+    catalog = xr.concat([read_catalog(native), *tables], "binary")
+    snr = bbo_dask.fisher(catalog, CONFIG, client=client).snr.values.reshape(-1, len(native))
+    np.testing.assert_allclose(snr[0], reference["fisher"].snr, rtol=2e-3)
+    np.testing.assert_allclose(snr / snr[0], 1, rtol=1e-4)
 
 
 def test_gps_times_keep_every_bit(native, tmp_path):
