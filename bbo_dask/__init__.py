@@ -11,10 +11,24 @@ from bbo_dask.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from bbo_dask.config import Config
+    from bbo_dask.graph.fisher import fisher
+    from bbo_dask.graph.overlap import overlap_reduction
+    from bbo_dask.graph.run import run
+    from bbo_dask.graph.sensitivity import sensitivity
+    from bbo_dask.graph.signal import tdi_signal
+    from bbo_dask.io.catalog import read_catalog
+    from bbo_dask.io.config_file import load_config
 
 # Loaded on first use, so that `--help` and workers import only what they need.
 _HOMES = {
     "Config": "config",
+    "fisher": "graph.fisher",
+    "load_config": "io.config_file",
+    "overlap_reduction": "graph.overlap",
+    "read_catalog": "io.catalog",
+    "run": "graph.run",
+    "sensitivity": "graph.sensitivity",
+    "tdi_signal": "graph.signal",
 }
 
 __all__ = [
@@ -22,6 +36,13 @@ __all__ = [
     "InputError",
     "RunError",
     "__version__",
+    "fisher",
+    "load_config",
+    "overlap_reduction",
+    "read_catalog",
+    "run",
+    "sensitivity",
+    "tdi_signal",
 ]
 
 

@@ -37,39 +37,44 @@ class _Section(BaseModel):
 class ObservationConfig(_Section):
     """How long and how fast the network records."""
 
-    duration: Duration = Field(1e5, description="Observation time T in s.")
-    sample_rate: Real = Field(5.24288, gt=0, le=1e3, description="Sample rate in Hz.")
+    duration: Duration = Field(default=1e5, description="Observation time T in s.")
+    sample_rate: Real = Field(default=5.24288, gt=0, le=1e3, description="Sample rate in Hz.")
     taper: Real = Field(
-        0.05, ge=0, le=1, description="Share of T under the two ramps of the Tukey window."
+        default=0.05, ge=0, le=1, description="Share of T under the two ramps of the Tukey window."
     )
     start_gps: Real | None = Field(
-        None, description="GPS time of t = 0; needed only by catalogs that give GPS times."
+        default=None, description="GPS time of t = 0; needed only by catalogs that give GPS times."
     )
 
 
 class NetworkConfig(_Section):
     """The four detectors."""
 
-    arm_length: Real = Field(5e7, ge=1e3, le=1e10, description="Nominal arm length L in m.")
+    arm_length: Real = Field(default=5e7, ge=1e3, le=1e10, description="Nominal arm length L in m.")
     eccentricity: Real | None = Field(
-        None,
+        default=None,
         ge=0,
         le=0.1,
         description="Eccentricity that distorts the triangles, whose size stays L. "
         "Unset, it is L/(2√3 AU).",
     )
     orbit_phases: Phases = Field(
-        (0.0, 0.0, 2 * math.pi / 3, 4 * math.pi / 3),
+        default=(0.0, 0.0, 2 * math.pi / 3, 4 * math.pi / 3),
         description="Ecliptic longitude of each detector at t = 0 in rad. The first two are equal.",
     )
     cartwheel_phases: Phases = Field(
-        (0.0, math.pi, 0.0, 0.0), description="Rotation of each triangle in its plane in rad."
+        default=(0.0, math.pi, 0.0, 0.0),
+        description="Rotation of each triangle in its plane in rad.",
     )
     acceleration_noise: Real = Field(
-        9e-34, gt=0, description="One-sided test-mass acceleration noise in m²/s⁴/Hz."
+        default=9e-34, gt=0, description="One-sided test-mass acceleration noise in m²/s⁴/Hz."
     )
-    received_power: Real = Field(9.0, gt=0, description="Light power received per link in W.")
-    laser_angular_frequency: Real = Field(5.31e15, gt=0, description="Laser carrier ω₀ in rad/s.")
+    received_power: Real = Field(
+        default=9.0, gt=0, description="Light power received per link in W."
+    )
+    laser_angular_frequency: Real = Field(
+        default=5.31e15, gt=0, description="Laser carrier ω₀ in rad/s."
+    )
 
     def build(self) -> Network:
         """The parameter object that the physics takes."""
@@ -80,16 +85,16 @@ class NoiseConfig(_Section):
     """How the instrument's noise is simulated."""
 
     method: Literal["auto", "streams", "spectrum"] = Field(
-        "auto",
+        default="auto",
         description="`streams`: photodiode time series through TDI. `spectrum`: drawn from the "
         "noise model. `auto`: streams, unless the run is cut into time chunks.",
     )
-    laser: Real = Field(0.0, ge=0, description="White laser frequency noise in Hz/√Hz.")
+    laser: Real = Field(default=0.0, ge=0, description="White laser frequency noise in Hz/√Hz.")
     optical_bench: Real = Field(
-        0.0, ge=0, description="White optical-bench displacement noise in m/√Hz."
+        default=0.0, ge=0, description="White optical-bench displacement noise in m/√Hz."
     )
     tdi_generation: Generation = Field(
-        "modified-first", description="The TDI combination that the streams go through."
+        default="modified-first", description="The TDI combination that the streams go through."
     )
 
 
@@ -97,21 +102,23 @@ class OverlapConfig(_Section):
     """How the overlap-reduction function γ is averaged over the sky."""
 
     method: Literal["quadrature", "impulse"] = Field(
-        "quadrature",
+        default="quadrature",
         description="`quadrature`: deterministic. `impulse`: the paper's impulse responses of "
         "the moving network, from random directions.",
     )
-    directions: Whole = Field(200, ge=2, le=100_000, description="Sky directions for `impulse`.")
+    directions: Whole = Field(
+        default=200, ge=2, le=100_000, description="Sky directions for `impulse`."
+    )
 
 
 class BackgroundConfig(_Section):
     """The injected background, Ω(f) = omega · (f/reference_frequency)^spectral_index."""
 
-    omega: Omega = Field(1e-15, description="Energy density Ω at the reference frequency.")
+    omega: Omega = Field(default=1e-15, description="Energy density Ω at the reference frequency.")
     spectral_index: Real = Field(
-        0.0, ge=-10, le=10, description="Slope of Ω(f), for injection and filter alike."
+        default=0.0, ge=-10, le=10, description="Slope of Ω(f), for injection and filter alike."
     )
-    reference_frequency: Real = Field(0.25, gt=0, description="In Hz.")
+    reference_frequency: Real = Field(default=0.25, gt=0, description="In Hz.")
 
     def build(self) -> PowerLaw:
         """The parameter object that the physics takes."""
@@ -122,25 +129,27 @@ class ForegroundConfig(_Section):
     """The binaries."""
 
     count: Whole | None = Field(
-        100,
+        default=100,
         ge=0,
         le=10_000_000,
         description="Number of binaries; 0 turns the foreground off, even with a catalog. It caps "
         "the cosmological population, which has no cap unless this is set.",
     )
     catalog: Any = Field(
-        None,
+        default=None,
         description="A catalog file (in Python also a DataFrame or Dataset), used whole in place "
         "of a drawn population. In a configuration file, relative to that file.",
     )
     population: Literal["paper", "cosmological"] = Field(
-        "paper", description="The population to draw when there is no catalog."
+        default="paper", description="The population to draw when there is no catalog."
     )
     merger_rate: Real = Field(
-        1e5, gt=0, le=1e7, description="Mergers per year in the cosmological population."
+        default=1e5, gt=0, le=1e7, description="Mergers per year in the cosmological population."
     )
     snr_threshold: Real = Field(
-        0.0, ge=0, description="Binaries below this network SNR stay in the data, unsubtracted."
+        default=0.0,
+        ge=0,
+        description="Binaries below this network SNR stay in the data, unsubtracted.",
     )
 
     @model_validator(mode="before")
@@ -155,63 +164,74 @@ class FitConfig(_Section):
     """The best fit that is subtracted."""
 
     method: Literal["linear", "refined"] = Field(
-        "linear",
+        default="linear",
         description="`linear`: the paper's one step from the injected values. `refined`: a "
         "converged Gauss–Newton fit of all binaries.",
     )
     include_background: bool = Field(
-        True,
+        default=True,
         description="Whether the refined fit sees the background too. If not, the Ω values of a "
         "sweep share one fit and one projection.",
     )
     tolerance: Real = Field(
-        0.01, gt=0, le=1, description="Root-mean-square step, in σ, at which the fit has converged."
+        default=0.01,
+        gt=0,
+        le=1,
+        description="Root-mean-square step, in σ, at which the fit has converged.",
     )
-    max_iterations: Whole = Field(200, ge=1, description="The run fails if the fit needs more.")
+    max_iterations: Whole = Field(
+        default=200, ge=1, description="The run fails if the fit needs more."
+    )
 
 
 class ProjectionConfig(_Section):
     """The projection of the subtraction noise."""
 
     representation: Literal["auto", "spectrum", "tracks"] = Field(
-        "auto",
+        default="auto",
         description="`spectrum`: one Fourier transform and explicit projectors. `tracks`: time "
         "chunks and a matrix-free solver. `auto` chooses from the duration.",
     )
     chunk_duration: Real = Field(
-        1e6, ge=1e4, le=4e6, description="Longest time chunk of `tracks` in s."
+        default=1e6, ge=1e4, le=4e6, description="Longest time chunk of `tracks` in s."
     )
     tolerance: Real = Field(
-        1e-4,
-        ge=1e-6,
+        default=1e-4,
+        ge=1e-5,
         le=0.1,
         description="Relative residual at which the solver of `tracks` stops.",
     )
-    max_iterations: Whole = Field(200, ge=1, description="The run fails if the solver needs more.")
+    max_iterations: Whole = Field(
+        default=200, ge=1, description="The run fails if the solver needs more."
+    )
 
 
 class CorrelationConfig(_Section):
     """The cross-correlation of the collocated pair."""
 
-    band: tuple[Real, Real] = Field((0.2, 0.5), description="Lowest and highest frequency in Hz.")
+    band: tuple[Real, Real] = Field(
+        default=(0.2, 0.5), description="Lowest and highest frequency in Hz."
+    )
 
 
 class SweepConfig(_Section):
     """The grid of `sweep`; its arguments and flags take precedence."""
 
     omega: Annotated[tuple[Omega, ...], BeforeValidator(_listed)] = Field(
-        (), description="Values of Ω; if empty, `background.omega`."
+        default=(), description="Values of Ω; if empty, `background.omega`."
     )
     duration: Annotated[tuple[Duration, ...], BeforeValidator(_listed)] = Field(
-        (), description="Values of T in s; if empty, `observation.duration`."
+        default=(), description="Values of T in s; if empty, `observation.duration`."
     )
-    realizations: Whole = Field(20, ge=1, description="Noise realisations for each Ω and T.")
+    realizations: Whole = Field(
+        default=20, ge=1, description="Noise realisations for each Ω and T."
+    )
 
 
 class Config(_Section):
     """An experiment. Sections are given as dicts: `Config(background={"omega": 1e-16})`."""
 
-    seed: Whole = Field(0, ge=0, description="Root of every random stream.")
+    seed: Whole = Field(default=0, ge=0, description="Root of every random stream.")
     observation: ObservationConfig = ObservationConfig()
     network: NetworkConfig = NetworkConfig()
     noise: NoiseConfig = NoiseConfig()
@@ -263,6 +283,13 @@ class Config(_Section):
             catalog = str(catalog) if named else "<table>"
         values["foreground"]["catalog"] = catalog
         return values
+
+
+def checked_config(config: Config | None) -> Config:
+    """The configuration that a public function was given, or the paper's."""
+    if config is not None and not isinstance(config, Config):
+        raise InputError(f"config should be a bbo_dask.Config, not {type(config).__name__}")
+    return config or Config()
 
 
 SECTIONS: dict[str, type[BaseModel]] = {

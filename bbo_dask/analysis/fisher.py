@@ -49,10 +49,14 @@ def factor_snr(binaries: Binaries, factor: Array) -> Array:
     return np.linalg.norm(np.einsum("bij,bj->bi", factor[:, :, :4], amplitudes), axis=1)
 
 
-def network_snr(tracks: Iterable[Track], size: int, network: Network, window: Window) -> Array:
-    """The SNR of each binary over all channels, with no derivatives needed."""
-    power = np.zeros(size)
-    for track in tracks:
-        whitened = np.abs(track.signal.envelope * track.whitening(network, window)) ** 2
-        power += track.panels.sum_by_binary(whitened.sum(axis=(0, 1, 3)), size)
-    return np.sqrt(power)
+def unit_columns(matrices: Array) -> tuple[Array, Array]:
+    """Matrices with their columns scaled to unit length, and the lengths."""
+    norms = np.linalg.norm(matrices, axis=-2)
+    norms[norms == 0] = 1
+    return matrices / norms[..., None, :], norms
+
+
+def inverse(factor: Array) -> Array:
+    """The inverse of factors whose columns differ by many orders of magnitude."""
+    unit, norms = unit_columns(factor)
+    return np.linalg.inv(unit) / norms[..., None]

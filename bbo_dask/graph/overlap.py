@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bbo_dask.analysis.forecast import PairOverlap
 from bbo_dask.arrays import Array
-from bbo_dask.config import Config
+from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError
 from bbo_dask.instrument.impulse import SkySums, impulse_overlap, random_directions
 from bbo_dask.instrument.network import COLLOCATED, Network
@@ -112,13 +112,6 @@ def overlap_table(config: Config, low: float, high: float) -> Delayed:
     gamma = overlap_matrix(config, frequencies)
     key = f"overlap-table-{tokenize(gamma.key)}"
     return delayed(PairOverlap)(frequencies, gamma, dask_key_name=key)
-
-
-def checked_config(config: Config | None) -> Config:
-    """The configuration that a public function was given, or the paper's."""
-    if config is not None and not isinstance(config, Config):
-        raise InputError(f"config should be a bbo_dask.Config, not {type(config).__name__}")
-    return config or Config()
 
 
 def _checked_frequencies(frequencies: ArrayLike) -> Array:

@@ -2,14 +2,15 @@
 
 import math
 import os
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
+from distributed import Client
 
 from bbo_dask.analysis.arm_length import POWER_SCALINGS, arm_lengths, scan_arms, scan_reach
 from bbo_dask.analysis.forecast import (
@@ -21,10 +22,13 @@ from bbo_dask.analysis.forecast import (
     snr_squared_density,
 )
 from bbo_dask.arrays import Array
-from bbo_dask.config import Config
+from bbo_dask.config import Config, checked_config
 from bbo_dask.constants import MISSION_DURATION, REFERENCE_OMEGA
 from bbo_dask.errors import InputError
-from bbo_dask.graph.overlap import checked_config, impulse_sums, overlap_matrix, overlap_table
+from bbo_dask.graph.budget import Budget
+from bbo_dask.graph.overlap import impulse_sums, overlap_matrix, overlap_table
+from bbo_dask.graph.placement import Placement
+from bbo_dask.graph.progress import compute
 from bbo_dask.instrument.impulse import SkySums
 from bbo_dask.instrument.network import CHANNELS, DETECTORS, Network
 from bbo_dask.instrument.noise import channel_psd
@@ -34,12 +38,10 @@ from bbo_dask.io.netcdf import describe, provenance
 from bbo_dask.io.sensitivity import VARIABLES, write_sensitivity
 from bbo_dask.sources.background import PowerLaw
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 _PAPER_ECCENTRICITY = 0.04  # of the paper's figure of A0 against E0
 _LOWEST_FREQUENCY = 1e-9  # Hz; one cycle in the longest observation
 _TASKS_WITHOUT_CLUSTER = 80  # a few seconds of work, which starting a cluster would not repay
+_TASK_BYTES = 400e6
 _MATRIX = ("channel_1", "channel_2", "frequency")
 
 
@@ -176,19 +178,9 @@ def sensitivity_graph(config: Config) -> Delayed:
     return delayed(_join)(forecasts, curves, dask_key_name=f"sensitivity-{token}")
 
 
-def _compute(graph: Delayed, client: "Client | None", progress: bool) -> xr.Dataset:
-    if client is None and len(graph.dask) <= _TASKS_WITHOUT_CLUSTER:
-        return graph.compute(scheduler="synchronous")
-    from bbo_dask.graph.clients import connect
-    from bbo_dask.graph.progress import compute
-
-    with connect(client) as connected:
-        return compute(connected, graph, "Sensitivity", progress)
-
-
 def sensitivity(
     config: Config | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -213,13 +205,25 @@ def sensitivity(
     The SNR and the faintest detectable Ω, γ, the spectra, the filter, the power-law-integrated
     curve and the scan over the arm length. Every variable has `units` and a `long_name`.
     """
-    config = checked_config(config)
+    return sensitivity_at(Placement(client), checked_config(config), out, progress)
+
+
+def preview_sensitivity(placement: Placement, config: Config) -> str:
+    return placement.preview(Budget(len(sensitivity_graph(config).dask), _TASK_BYTES, 0, ""))
+
+
+def sensitivity_at(
+    placement: Placement, config: Config, out: str | os.PathLike[str] | None, progress: bool
+) -> xr.Dataset:
+    """`sensitivity`, starting no cluster before the input has proved good."""
     graph = sensitivity_graph(config)
-    with ExitStack() as stack:
-        folder = None
-        if out is not None:
-            folder = stack.enter_context(claim(out, "sensitivity", _identity(config)))
-        result = _compute(graph, client, progress).assign_attrs(provenance("sensitivity", config))
+    with nullcontext() if out is None else claim(out, "sensitivity", _identity(config)) as folder:
+        if placement.unspecified and len(graph.dask) <= _TASKS_WITHOUT_CLUSTER:
+            result = graph.compute(scheduler="synchronous")
+        else:
+            with placement.connect() as client:
+                result = compute(client, graph, "Sensitivity", progress)
+        result = result.assign_attrs(provenance("sensitivity", config))
         if folder is not None:
             write_sensitivity(folder, result)
     return result

@@ -5,6 +5,7 @@ tilts of the sky direction, and ln f, ln df/dt and ln η, all at a reference tim
 what is observed. None is singular for face-on binaries or at the ecliptic poles.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -106,6 +107,15 @@ class Parameters(NamedTuple):
         inner[:, 5] += gradient[:, 1:2] * inner[:, 7] + gradient[:, 2:] * inner[:, 8]
         return outer, inner
 
+    @staticmethod
+    def inverse_inner(inner: Array) -> Array:
+        """Invert `jacobian`'s second factor by blocks, which keeps every entry's precision."""
+        inverse = np.zeros_like(inner)
+        inverse[:, 6:, 6:] = np.linalg.inv(inner[:, 6:, 6:])
+        inverse[:, :6, :6] = np.linalg.inv(inner[:, :6, :6])
+        inverse[:, :6, 6:] = -inverse[:, :6, :6] @ inner[:, :6, 6:] @ inverse[:, 6:, 6:]
+        return inverse
+
 
 def _strain(chirp: Chirp) -> Array:
     """(c/2r)(5 M_c⁵/(t_c − t))^¼ at 1 Mpc."""
@@ -133,6 +143,20 @@ class Binaries(NamedTuple):
             SkyFrame(*(axis[:, rows] for axis in self.sky)),
             Chirp(*(column[rows] for column in self.chirp)),
         )
+
+    def pack(self) -> Array:
+        """As one real table, `(17, binary)`."""
+        amplitudes = self.plus.real, self.plus.imag, self.cross.real, self.cross.imag
+        return np.vstack([self.reference_time, *amplitudes, *self.sky, *self.chirp])
+
+    @classmethod
+    def unpack(cls, table: Array) -> "Binaries":
+        plus, cross = table[1:5:2] + 1j * table[2:5:2]
+        return cls(table[0], plus, cross, SkyFrame(*np.split(table[5:14], 3)), Chirp(*table[14:]))
+
+    @classmethod
+    def join(cls, parts: Iterable["Binaries"]) -> "Binaries":
+        return cls.unpack(np.hstack([np.empty((17, 0)), *(part.pack() for part in parts)]))
 
     def moved(self, step: Array) -> "Binaries":
         """Displaced by `step`, `(binary, 9)`, in the fit coordinates."""
@@ -171,7 +195,7 @@ class Binaries(NamedTuple):
             latitude,
             longitude,
             psi,
-            2 * np.arctan2(root_left, root_right),
+            2 * np.arctan2(np.sqrt(root_left), np.sqrt(root_right)),
             (np.angle(right) - 2 * (psi - twist) - reached) % (2 * np.pi),
             coalescence_time,
             total,

@@ -14,7 +14,7 @@ from bbo_dask.instrument.network import DETECTORS, Network
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.instrument.orbits import centre, periodic_constellation
 from bbo_dask.instrument.response import Response, SkyFrame, dot
-from bbo_dask.sources.binaries import Binaries
+from bbo_dask.sources.binaries import Binaries, Parameters
 from bbo_dask.sources.panels import NODES, Panels
 from bbo_dask.sources.window import Window, wave_time
 
@@ -39,6 +39,7 @@ class Signal(NamedTuple):
 
     phase: Array  # (panel, node), since the reference time
     frequency: Array  # (panel, node), in Hz as received
+    advance: Array  # (panel, node), ω k·R: how the phase curves with a tilt of k
     envelope: Array  # (detector, channel, panel, node)
     jacobian: Array  # (9 or 0, detector, channel, panel, node): e^{−iΦ} ∂(E e^{iΦ})/∂coordinate
 
@@ -55,6 +56,7 @@ def evaluate(
     """The signal of binary i at `times[i]`."""
     shape = (len(site.detectors), site.count, *times.shape)
     signal = Signal(
+        np.empty(times.shape),
         np.empty(times.shape),
         np.empty(times.shape),
         np.empty(shape, dtype=complex),
@@ -76,6 +78,7 @@ def _evaluate_slab(
     wave = wave_time(network, site.detectors[0], binaries.sky.k, times)
     elapsed = wave - binaries.reference_time[:, None]
     out.phase[...], omega = binaries.chirp.evolve(elapsed)
+    out.advance[...] = omega * (middle - wave)
     left = binaries.chirp.time_left[:, None] - elapsed
     growth = (binaries.chirp.time_left[:, None] / left) ** 0.25
     plus, cross = binaries.plus[:, None] * growth, binaries.cross[:, None] * growth
@@ -123,6 +126,11 @@ class Track(NamedTuple):
         weights = self.panels.weights(count) * window.taper_at(self.panels.times(count)) ** 2
         return np.sqrt(weights / channel_psd(network, self.signal.frequency)[: self.site.count])
 
+    def power(self, network: Network, window: Window) -> Array:
+        """The SNR² that each node stands for, `(panel, node)`."""
+        whitened = self.signal.envelope * self.whitening(network, window)
+        return (np.abs(whitened) ** 2).sum(axis=(0, 1))
+
 
 def follow(
     binaries: Binaries,
@@ -146,3 +154,16 @@ def follow(
         signal.envelope[...] *= gain
         signal.jacobian[...] *= gain
         yield Track(site, panels, signal)
+
+
+def observed_snr(parameters: Parameters, network: Network, window: Window) -> Array:
+    """The network SNR of binaries that are seen, over all frequencies and with no taper."""
+    whole = Window(window.stop, window.nyquist)
+    power = np.zeros(len(parameters.phase))
+    for first in range(0, len(power), _SLAB):
+        binaries = whole.refer(parameters.take(slice(first, first + _SLAB)))
+        # Four nodes a panel integrate the power to 1e-4.
+        for track in follow(binaries, network, whole, nodes=4):
+            share = track.power(network, whole).sum(axis=1)
+            power[first : first + _SLAB] += track.panels.sum_by_binary(share, binaries.size)
+    return np.sqrt(power)

@@ -71,7 +71,7 @@ class Window:
             frequencies += [capped, capped * min(high / low, 1.9)]
         return time_to_coalescence(chirp_mass, eta, np.stack(frequencies))
 
-    def _seen(self, knots: Array) -> tuple[Array, Array]:
+    def seen(self, knots: Array) -> tuple[Array, Array]:
         """When a binary appears and when it is gone, from the times of its knots."""
         if self.passband is None:
             return np.full_like(knots[1], -np.inf), knots[1]
@@ -80,7 +80,7 @@ class Window:
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         """Barycentric times between which each binary may be seen; reversed if it never is."""
         knots = parameters.coalescence_time - self.knots(parameters.chirp_mass, parameters.eta)
-        first, last = self._seen(knots)
+        first, last = self.seen(knots)
         last = np.where(parameters.coalescence_time > 0, last, -np.inf)
         reach = 1.01 * ORBIT_RADIUS
         return np.maximum(first, self.start - reach), np.minimum(last, self.stop + reach)
@@ -132,7 +132,7 @@ class View:
     def panels(self, start: float | None = None, stop: float | None = None) -> Panels:
         """Cover the observation, with breaks at its taper, or only from `start` to `stop`."""
         window = self._window
-        first, last = window._seen(self._knots)
+        first, last = window.seen(self._knots)
         first = np.maximum(first, window.start if start is None else start)
         last = np.minimum(last, window.stop if stop is None else stop)
         panels = Panels(np.arange(len(first)), first, last).take(last > first)

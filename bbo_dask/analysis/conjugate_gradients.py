@@ -1,0 +1,51 @@
+"""The joint projection without its matrix: solve (UᵀU) x = Uᵀd by conjugate gradients."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.errors import RunError
+
+_PATIENCE = 15  # iterations without a new smallest residual that count as a stall
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("b...a,b...a->...", first, second)[..., None]
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    return np.divide(numerator, denominator, out=0 * numerator, where=denominator > 0)
+
+
+def solve(
+    apply: Callable[[Array], Array], target: Array, *, tolerance: float, max_iterations: int
+) -> tuple[Array, list[float]]:
+    """Solve independent systems that share each call of `apply`.
+
+    `target` is `(binary, ..., 9)`, with one system for each index of the middle axes. Returns the
+    solution and, for each iteration, the largest residual relative to its target.
+    """
+    solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
+    initial = power = _dot(target, target)
+    history: list[float] = []
+    while len(history) < max_iterations:
+        # A converged system rests, or rounding would lead it astray where binaries repeat.
+        direction *= power > tolerance**2 * initial
+        image = apply(direction)
+        length = _ratio(power, _dot(direction, image))
+        solution += length * direction
+        residual -= length * image
+        power, previous = _dot(residual, residual), power
+        direction *= _ratio(power, previous)
+        direction += residual
+        history.append(float(np.sqrt(_ratio(power, initial).max())))
+        if not np.isfinite(power).all() or len(history) - np.argmin(history) > _PATIENCE:
+            break
+        if history[-1] <= tolerance:
+            return solution, history
+    raise RunError(
+        f"the projection stalled at a relative residual of {min(history):.2g} after "
+        f"{len(history)} iterations: the binaries crowd the band. Observe for longer, lower "
+        "foreground.count, or raise projection.max_iterations or projection.tolerance."
+    )

@@ -1,0 +1,147 @@
+"""Best fits: the paper's single linear step, and a converged Gauss–Newton fit.
+
+Both start from the injected values: detection is not simulated. Neither knows how the data are
+represented; they see only the data's products with the binaries' derivatives.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bbo_dask.analysis.fisher import factor_snr, inverse
+from bbo_dask.arrays import Array
+from bbo_dask.errors import RunError
+from bbo_dask.sources.binaries import Binaries, Parameters
+from bbo_dask.sources.tracks import Track
+
+# Widths of the Gaussian priors about the starting point. They only hold directions that the data
+# leave free, where an unrestrained step would give negative masses.
+SKY_AND_CHIRP_PRIOR = 0.01  # rad on the sky, and in ln f, ln df/dt and ln η
+ORIENTATION_PRIOR = 0.2  # linear fit only: ln amplitude, λ, ψ and ι
+TEMPLATE_PRIOR = 0.3  # change of a template along any direction, over its norm
+
+_HISTORY = 12  # iterations that Anderson mixing combines
+_REFRESHED = 2000  # Fisher blocks renewed per iteration, those with the largest steps first
+_PATIENCE = 40  # iterations without a new smallest step that count as a stall
+
+
+def slopes(track: Track, moments: Array, size: int) -> Array:
+    """⟨data|∂h⟩ for the nine coordinates, then ⟨data|∂²h⟩ for a tilt on the sky: `(binary, 10)`."""
+    signal = track.signal
+    first = np.einsum("adcpn,dcpn->pa", signal.jacobian.view(float), moments.view(float))
+    second = ((signal.envelope.conj() * moments).imag.sum(axis=(0, 1)) * signal.advance).sum(axis=1)
+    return track.panels.sum_by_binary(np.column_stack([first, second]), size)
+
+
+def _diagonal(values: Array) -> Array:
+    return values[:, :, None] * np.eye(values.shape[1])
+
+
+def _prior(start: Binaries, factor: Array) -> Array:
+    """The factor of the prior's precision, `(binary, 9, 9)`."""
+    widths = np.full((start.size, 9), SKY_AND_CHIRP_PRIOR)
+    widths[:, :4] = np.hypot(np.abs(start.plus), np.abs(start.cross))[:, None]
+    relative = factor / (TEMPLATE_PRIOR * factor_snr(start, factor))[:, None, None]
+    return _merged(relative, _diagonal(1 / widths))
+
+
+def _merged(*factors: Array) -> Array:
+    return np.linalg.qr(np.concatenate(factors, axis=1), mode="r")
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("bij,bj->bi", matrices, vectors)
+
+
+def linear_fit(truth: Parameters, start: Binaries, factor: Array, measured: Array) -> Binaries:
+    """δλ = (Γ + prior)⁻¹⟨n|∂h⟩ along the paper's nine parameters, for each binary by itself."""
+    posterior = _merged(factor, _prior(start, factor))
+    target = _times(inverse(posterior).swapaxes(1, 2), measured[:, :9])
+    outer, inner = truth.jacobian(start.reference_time)
+    held = np.broadcast_to(np.eye(9)[[0, 2, 3, 4]] / ORIENTATION_PRIOR, (start.size, 4, 9))
+    q, r = np.linalg.qr(np.concatenate([posterior @ outer, held], axis=1))
+    step = _times(inverse(r), _times(q[:, :9].swapaxes(1, 2), target))
+    fitted = Parameters(*(np.array(truth) + _times(truth.inverse_inner(inner), step).T))
+    return fitted.referred_to(start.reference_time)
+
+
+class Convergence(NamedTuple):
+    """Steps are lengths in the metric of the Fisher matrix, so in units of σ."""
+
+    iterations: float = 0
+    rms_step: float = 0.0
+    largest_step: float = 0.0
+
+
+def refined_fit(
+    start: Binaries,
+    factor: Array,
+    measure: Callable[[Binaries], Array],
+    refactor: Callable[[Binaries], Array],
+    *,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[Binaries, Convergence]:
+    """Minimise the joint χ² of all binaries.
+
+    `measure` gives the `slopes` of the data less all templates, `refactor` gives Fisher factors.
+    Each binary steps with its own block; Anderson mixing supplies the coupling between binaries,
+    which lets duplicates converge as well.
+    """
+    prior = _prior(start, factor)
+    metric = _merged(factor, prior)
+    unwhiten = inverse(metric)
+    factor = factor.copy()
+    position = np.zeros((start.size, 9))
+    lengths = np.zeros(start.size)
+    mixer = _Anderson()
+    best, best_iteration = np.inf, 0
+    for iteration in range(1, max_iterations + 1):
+        offset = _times(unwhiten, position)
+        current = start.moved(offset)
+        stale = np.sort(np.argsort(-lengths)[: min(_REFRESHED, np.sum(lengths > 0.1))])
+        if len(stale):
+            factor[stale] = refactor(current.take(stale))
+        measured = measure(current)
+        gradient = measured[:, :9] - _times(prior.swapaxes(1, 2), _times(prior, offset))
+        # Near the ecliptic the Doppler phase is quadratic in latitude. Without that curvature
+        # the steps would jump to and fro across the plane.
+        bend = np.sqrt(np.maximum(-measured[:, 9], 0))[:, None, None] * np.eye(9)[4:6]
+        root = inverse(_merged(factor, prior, bend))
+        whitened = _times(root.swapaxes(1, 2), gradient)
+        step = _times(metric, _times(root, whitened))
+        lengths = np.linalg.norm(whitened, axis=1)
+        rms = float(np.sqrt(np.mean(lengths**2)))
+        if rms <= tolerance:
+            fitted = start.moved(_times(unwhiten, position + step))
+            return fitted, Convergence(iteration, rms, float(lengths.max()))
+        if rms < best:
+            best, best_iteration = rms, iteration
+        elif not np.isfinite(rms) or iteration - best_iteration >= _PATIENCE:
+            break
+        position = mixer.advance(position, step)
+    raise RunError(
+        f"the refined fit stalled at a step of {best:.2g} σ after {iteration} iterations. Raise "
+        "fit.max_iterations or fit.tolerance, leave faint binaries out with "
+        "foreground.snr_threshold, or use fit.method = 'linear'."
+    )
+
+
+class _Anderson:
+    """Extrapolates a fixed-point iteration from its last few steps."""
+
+    def __init__(self) -> None:
+        self._steps: list[Array] = []
+        self._targets: list[Array] = []
+
+    def advance(self, position: Array, step: Array) -> Array:
+        # A step that grows shows that the older ones describe another neighbourhood.
+        if self._steps and np.linalg.norm(step) > 3 * np.linalg.norm(self._steps[-1]):
+            self._steps, self._targets = [], []
+        self._steps = [*self._steps[-_HISTORY:], step.ravel()]
+        self._targets = [*self._targets[-_HISTORY:], (position + step).ravel()]
+        changes = np.diff(self._steps, axis=0)
+        amounts = np.linalg.lstsq(changes @ changes.T, changes @ step.ravel(), rcond=1e-12)[0]
+        mixed = self._targets[-1] - amounts @ np.diff(self._targets, axis=0)
+        return mixed.reshape(position.shape)

@@ -1,0 +1,70 @@
+"""The paper's inversion of a Fisher matrix: scaled to a unit diagonal, in 50 digits."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpmath import MPContext
+
+from bbo_dask.arrays import Array
+
+DIGITS = 50
+
+Matrix = list[list[Any]]
+
+
+class PreciseInverse(NamedTuple):
+    """Γ⁻¹, in mpmath numbers, and the largest entry of |Γ′Γ′⁻¹ − 1| for the scaled matrix Γ′."""
+
+    covariance: Matrix
+    error: float
+
+
+def context(digits: int = DIGITS) -> MPContext:
+    """A private context: mpmath's global precision is shared between threads."""
+    mp = MPContext()
+    mp.dps = digits
+    return mp
+
+
+def columns(mp: MPContext, matrix: Array) -> Matrix:
+    """The columns of a matrix of doubles, converted exactly."""
+    return [[mp.mpf(value) for value in column] for column in np.transpose(matrix).tolist()]
+
+
+def _symmetric_products(mp: MPContext, vectors: Matrix) -> Matrix:
+    lower = [[mp.fdot(a, b) for b in vectors[: i + 1]] for i, a in enumerate(vectors)]
+    return [row + [later[i] for later in lower[i + 1 :]] for i, row in enumerate(lower)]
+
+
+def invert_from_factor(mp: MPContext, factor: Matrix) -> PreciseInverse:
+    """Form Γ = FᵀF from the columns of F, scale it, and invert it by Cholesky's method."""
+    size = len(factor)
+    scales = [1 / mp.sqrt(mp.fdot(column, column)) for column in factor]
+    unit = [
+        [value * scale for value in column] for column, scale in zip(factor, scales, strict=True)
+    ]
+    scaled = _symmetric_products(mp, unit)
+
+    lower: Matrix = []
+    for i in range(size):
+        row: list[Any] = []
+        for j in range(i):
+            row.append((scaled[i][j] - mp.fdot(row, lower[j])) / lower[j][j])
+        lower.append([*row, mp.sqrt(scaled[i][i] - mp.fdot(row, row))])
+    # Columns of the triangle's inverse, stored from the last row up so that zeros are left off.
+    solved: Matrix = []
+    for j in range(size):
+        column = [1 / lower[j][j]]
+        for i in range(j + 1, size):
+            column.append(-mp.fdot(lower[i][j:i], column) / lower[i][i])
+        solved.append(column[::-1])
+    inverse = _symmetric_products(mp, solved)
+
+    error = max(
+        abs(mp.fdot(scaled[i], inverse[j]) - (i == j)) for i in range(size) for j in range(i + 1)
+    )
+    covariance = [
+        [value * scales[i] * scale for value, scale in zip(row, scales, strict=True)]
+        for i, row in enumerate(inverse)
+    ]
+    return PreciseInverse(covariance, float(error))

@@ -1,0 +1,186 @@
+"""The `bbo-dask` command. Results go to stdout; progress and errors go to stderr.
+
+The commands import what they need when they run, which keeps `--help` quick.
+"""
+
+import logging
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bbo_dask._version import __version__
+from bbo_dask.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from bbo_dask.config import Config
+    from bbo_dask.graph.placement import Placement
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ConfigFile = Annotated[
+    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Without it, the paper's values.")
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the results.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting; repeatable."),
+]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Workers to start; locally, one a core by default.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS_OR_FILE", help="Join a running dask cluster.")
+]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="slurm|pbs|htcondor", help="Start workers as batch jobs.")
+]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Print the job script, tasks and memory; run nothing.")
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bbo-dask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Print and exit."),
+    ] = False,
+) -> None:
+    """How faint a background can the Big Bang Observer see under its foreground of binaries?"""
+
+
+def _prepare(
+    config_file: Path | None,
+    overrides: list[str] | None,
+    out: Path | None,
+    dry_run: bool,
+    *cluster_options: Any,
+) -> tuple["Placement", "Config"]:
+    from bbo_dask.io.config_file import load_config
+
+    config = load_config(config_file, overrides or ())
+    if out is None and not dry_run:
+        raise InputError("there is no folder for the results; name one with --out DIR")
+    from bbo_dask.graph.placement import Placement
+
+    return Placement(None, *cluster_options), config
+
+
+@app.command()
+def run(
+    config_file: ConfigFile = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Simulate, fit, subtract, project and cross-correlate once."""
+    job = _prepare(config_file, overrides, out, dry_run, workers, scheduler, cluster)
+    from bbo_dask.graph.run import preview_run, run_at
+    from bbo_dask.report.terminal import run_table
+
+    print(preview_run(*job) if dry_run else run_table(run_at(*job, out, True)))
+
+
+@app.command()
+def fisher(
+    catalog: Annotated[Path, typer.Argument(help="A table of binaries.")],
+    out: Out = None,
+    total: Annotated[
+        bool, typer.Option("--total", help="Add the matrix of all binaries together.")
+    ] = False,
+    config_file: Annotated[
+        Path | None, typer.Option("--config", metavar="CONFIG.toml", help="Network and duration.")
+    ] = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    dry_run: DryRun = False,
+) -> None:
+    """The SNR, Fisher matrix and errors of each binary (no taper, flat priors)."""
+    placement, config = _prepare(config_file, overrides, out, dry_run, workers, scheduler, cluster)
+    from bbo_dask.graph.fisher import fisher_at, preview_fisher
+    from bbo_dask.report.terminal import fisher_table
+
+    if dry_run:
+        print(preview_fisher(placement, catalog, config))
+    else:
+        print(fisher_table(fisher_at(placement, catalog, config, total, out, True)))
+
+
+@app.command()
+def sensitivity(
+    config_file: ConfigFile = None,
+    out: Out = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Overlap functions, the SNR forecast and the power-law-integrated curve."""
+    job = _prepare(config_file, overrides, out, dry_run, workers, scheduler, cluster)
+    from bbo_dask.graph.sensitivity import preview_sensitivity, sensitivity_at
+    from bbo_dask.report.terminal import sensitivity_table
+
+    if dry_run:
+        print(preview_sensitivity(*job))
+    else:
+        print(sensitivity_table(sensitivity_at(*job, out, True)))
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Any results.")]) -> None:
+    """Draw the figures and one self-contained HTML page, and print the page's path."""
+    from bbo_dask.report.page import write_report
+
+    print(write_report(folder))
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Exit with 0 on success, 2 on bad input and 1 otherwise."""
+    logger = logging.getLogger("bbo_dask")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="bbo-dask")
+    except SystemExit as stop:
+        if stop.code != 130:  # how typer reports Ctrl-C
+            raise
+        message, status = "interrupted; the same command resumes from what is finished", 1
+    except InputError as error:
+        message, status = str(error), 2
+    except RunError as error:
+        message, status = str(error), 1
+    except Exception as error:
+        if os.environ.get("BBO_DASK_TRACEBACK"):
+            raise
+        message = f"{type(error).__name__}: {error}. Set BBO_DASK_TRACEBACK=1 to see where."
+        status = 1
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)

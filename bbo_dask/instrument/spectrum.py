@@ -1,0 +1,75 @@
+"""Whitened spectra over a range of frequency bins.
+
+Bin k lies at k/T. A whitened value is x = d̃ √(4/(T S)), so that ⟨a|b⟩ = Re Σ a b*, and the real
+and imaginary parts of the noise each have unit variance.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.noise import channel_psd
+
+
+def band_bins(band: tuple[float, float], duration: float) -> range:
+    """The bins with low ≤ f < high."""
+    low, high = (math.ceil(edge * duration - 1e-6) for edge in band)
+    return range(max(low, 1), high)
+
+
+def common_bins(first: range, second: range) -> range:
+    start = max(first.start, second.start)
+    return range(start, max(start, min(first.stop, second.stop)))
+
+
+def covering_bins(ranges: Iterable[range]) -> range:
+    """The shortest range that holds all of `ranges`."""
+    starts, stops = zip(*((each.start, each.stop) for each in ranges), strict=True)
+    return range(min(starts), max(stops))
+
+
+def bin_frequencies(bins: range, duration: float) -> Array:
+    return np.arange(bins.start, bins.stop) / duration
+
+
+def whitening(network: Network, bins: range, duration: float) -> Array:
+    """√(4/(T S)) in A, E and T, `(channel=3, bin)`."""
+    return np.sqrt(4 / duration / channel_psd(network, bin_frequencies(bins, duration)))
+
+
+class Spectrum(NamedTuple):
+    """Values `(..., bin)` from bin `start` on, and zero elsewhere."""
+
+    start: int
+    values: Array
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], bins: range) -> "Spectrum":
+        return cls(bins.start, np.zeros((*shape, len(bins)), dtype=complex))
+
+    @property
+    def bins(self) -> range:
+        return range(self.start, self.start + self.values.shape[-1])
+
+    def view(self, bins: range) -> Array:
+        """The values in a range inside this one, not copied."""
+        return self.values[..., bins.start - self.start : bins.stop - self.start]
+
+    def add(self, other: "Spectrum") -> None:
+        """Add, in place, the part of `other` that lies in this range."""
+        if shared := common_bins(self.bins, other.bins):
+            self.view(shared)[...] += other.view(shared)
+
+    def over(self, bins: range) -> "Spectrum":
+        """A copy, cut or padded to `bins`."""
+        copy = Spectrum.zeros(self.values.shape[:-1], bins)
+        copy.add(self)
+        return copy
+
+    def pick(self, *index: int | slice) -> "Spectrum":
+        """Index the leading axes."""
+        return Spectrum(self.start, self.values[index])

@@ -1,0 +1,253 @@
+"""Spread chirps onto the time-frequency grid of `blocks`, and gather from it.
+
+Under a Gaussian window g(u) = exp(−u²/2σ²), a linear chirp exp(i(φ + ωu + ω̇u²/2)) has the
+transform G = √(2πv) exp(iφ − vδ²/2), with v = 1/(1/σ² − iω̇) and δ = 2πν − ω. A factor u in time
+is a factor μ = −iδv, which gives the envelope's slope; u³ is μ³ + 3vμ, which gives the cubic
+phase to first order. From bin to bin G follows by two multiplications.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from bbo_dask.arrays import Array
+from bbo_dask.sources.simd import load, scale_add, store, times_i, zero
+
+SIGMA = 0.33  # of the Gaussian, in blocks: aliasing is 1e-4 at a block's ends, far less inside
+_DEPTH = 10.0  # bins are kept down to exp(−_DEPTH) of the peak
+# Cubic phase at a block's end, in rad: below the first it is left out; above the second the
+# first-order term would leave a mismatch of 1e-7, and samples are computed one by one.
+_CUBIC_MATTERS, _CUBIC_LIMIT = 1e-3, 0.15
+
+# Rows of a scratch table. Their constant distance lets the compiler vectorise loops over blocks.
+_RUN = 128
+(
+    _X,
+    _PHASE,
+    _RATE,
+    _HALF_DRIFT,
+    _CUBIC,
+    _FIRST,
+    _COUNT,
+    _G_RE,
+    _G_IM,
+    _RATIO_RE,
+    _RATIO_IM,
+    _CURVE_RE,
+    _CURVE_IM,
+    _V_RE,
+    _V_IM,
+    _DETUNING,
+    _TABLE_SIZE,
+) = range(0, 17 * _RUN, _RUN)
+
+_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_inlined = njit(inline="always")
+
+
+@_inlined
+def _exp(real: float, imaginary: float) -> complex:
+    """exp of a complex number with |real| < 15, to 1e-7, with no call that bars vectorising."""
+    turns = np.floor(imaginary * (0.5 / math.pi) + 0.5)
+    z = complex(real / 32, (imaginary - 2 * math.pi * turns) / 32)
+    value = 1 + z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720))))))
+    square = z * z
+    value += square * square * square * z * (1 / 5040 + z * (1 / 40320))
+    value *= value
+    value *= value
+    value *= value
+    value *= value
+    return value * value
+
+
+@_compiled
+def _prepare(table: Array, phase: Array, x0: float, dx: float, count: int) -> None:
+    """Fill the table for `count` blocks centred on x0, x0 + dx, …; times are in blocks."""
+    for b in range(count):
+        table[_X + b] = x0 + dx * b
+        table[_PHASE + b] = table[_RATE + b] = table[_HALF_DRIFT + b] = table[_CUBIC + b] = 0.0
+    for degree in range(len(phase) - 1, -1, -1):
+        coefficient = phase[degree]
+        for b in range(count):
+            x = table[_X + b]
+            table[_CUBIC + b] = table[_CUBIC + b] * x + table[_HALF_DRIFT + b]
+            table[_HALF_DRIFT + b] = table[_HALF_DRIFT + b] * x + table[_RATE + b]
+            table[_RATE + b] = table[_RATE + b] * x + table[_PHASE + b]
+            table[_PHASE + b] = table[_PHASE + b] * x + coefficient
+    for b in range(count):
+        cubic = table[_CUBIC + b] * dx**3
+        # The straight line that fits u³ best over the block is 0.15 u.
+        rate = table[_RATE + b] * dx + 0.15 * cubic
+        drift = 2 * table[_HALF_DRIFT + b] * dx * dx
+        size = 1 / (SIGMA**-4 + drift * drift)
+        v = complex(size * SIGMA**-2, size * drift)
+        reach = math.sqrt(2 * _DEPTH / v.real)
+        # The grid's period is two blocks, so its bins are π apart in angular frequency.
+        first = np.ceil((rate - reach) / math.pi)
+        detuning = math.pi * first - rate
+        half = math.sqrt((math.sqrt(size) + v.real) / 2)
+        exponent = v * (-detuning * detuning / 2)
+        g = complex(half, v.imag / (2 * half)) * _exp(
+            exponent.real, exponent.imag + table[_PHASE + b]
+        )
+        exponent = v * (-math.pi * (detuning + math.pi / 2))
+        ratio = _exp(exponent.real, exponent.imag)
+        curve = _exp(-(math.pi**2) * v.real, -(math.pi**2) * v.imag)
+        table[_CUBIC + b], table[_FIRST + b], table[_DETUNING + b] = cubic, first, detuning
+        table[_COUNT + b] = np.floor((rate + reach) / math.pi) - first + 1
+        table[_G_RE + b], table[_G_IM + b] = g.real, g.imag
+        table[_RATIO_RE + b], table[_RATIO_IM + b] = ratio.real, ratio.imag
+        table[_CURVE_RE + b], table[_CURVE_IM + b] = curve.real, curve.imag
+        table[_V_RE + b], table[_V_IM + b] = v.real, v.imag
+
+
+@_inlined
+def _fill_line(line: Array, table: Array, b: int, count: int) -> None:
+    """G and Gμ in each of a block's bins."""
+    g = complex(table[_G_RE + b], table[_G_IM + b])
+    ratio = complex(table[_RATIO_RE + b], table[_RATIO_IM + b])
+    curve = complex(table[_CURVE_RE + b], table[_CURVE_IM + b])
+    v = complex(table[_V_RE + b], table[_V_IM + b])
+    turned = complex(v.imag, -v.real)
+    mu, step = turned * table[_DETUNING + b], turned * math.pi
+    cubic = table[_CUBIC + b]
+    corrected = cubic > 8 * _CUBIC_MATTERS
+    for j in range(count):
+        value = g
+        if corrected:
+            value += g * mu * (mu * mu + 3 * v - 0.15) * complex(0, cubic)
+        slope = value * mu
+        line[j, 0], line[j, 1] = value.real, value.imag
+        line[j, 2], line[j, 3] = slope.real, slope.imag
+        g *= ratio
+        ratio *= curve
+        mu += step
+
+
+@_compiled
+def _whole_blocks(
+    gather: bool,
+    envelope: Array,
+    grid: Array,
+    table: Array,
+    line: Array,
+    first_block: int,
+    blocks: int,
+    dx: float,
+) -> None:
+    groups, degrees = envelope.shape[:2]
+    bins = grid.shape[2]
+    for b in range(blocks):
+        count = int(table[_COUNT + b])
+        _fill_line(line, table, b, count)
+        x = table[_X + b]
+        first_bin = int(table[_FIRST + b])
+        if not 0 <= first_bin < bins:
+            first_bin %= bins
+        for group in range(groups):
+            row = (group * grid.shape[1] + first_block + b) * bins
+            place, base = first_bin, group * degrees
+            value, slope = zero(), zero()
+            if gather:
+                value_i, slope_i = zero(), zero()
+                for j in range(count):
+                    data = load(grid, row + place)
+                    value = scale_add(line[j, 0], data, value)
+                    value_i = scale_add(line[j, 1], data, value_i)
+                    slope = scale_add(line[j, 2], data, slope)
+                    slope_i = scale_add(line[j, 3], data, slope_i)
+                    place = place + 1 if place + 1 < bins else 0
+                value = scale_add(-1.0, times_i(value_i), value)
+                slope = scale_add(-1.0, times_i(slope_i), slope)
+                power, derivative = 1.0, 0.0
+                for k in range(base, base + degrees):
+                    total = scale_add(power, value, scale_add(derivative, slope, load(envelope, k)))
+                    store(envelope, k, total)
+                    power, derivative = power * x, derivative * x + power * dx
+            else:
+                for k in range(base + degrees - 1, base - 1, -1):
+                    slope = scale_add(x, slope, value)
+                    value = scale_add(x, value, load(envelope, k))
+                slope = scale_add(dx, slope, zero())
+                value_i, slope_i = times_i(value), times_i(slope)
+                for j in range(count):
+                    total = scale_add(line[j, 0], value, load(grid, row + place))
+                    total = scale_add(line[j, 1], value_i, total)
+                    total = scale_add(line[j, 2], slope, total)
+                    store(grid, row + place, scale_add(line[j, 3], slope_i, total))
+                    place = place + 1 if place + 1 < bins else 0
+
+
+@_compiled
+def _single_samples(
+    gather: bool,
+    envelope: Array,
+    series: Array,
+    phase: Array,
+    first: int,
+    end: int,
+    x0: float,
+    dx: float,
+) -> None:
+    """Samples `first` to `end`, sample n lying at x0 + n·dx."""
+    groups, degrees = envelope.shape[:2]
+    for n in range(first, end):
+        x = x0 + n * dx
+        angle = 0.0
+        for degree in range(len(phase) - 1, -1, -1):
+            angle = angle * x + phase[degree]
+        carrier = _exp(0.0, angle)
+        for group in range(groups):
+            place, base = group * series.shape[1] + n, group * degrees
+            data = load(series, place)
+            if gather:
+                value = scale_add(
+                    carrier.real, data, scale_add(-carrier.imag, times_i(data), zero())
+                )
+                power = 1.0
+                for k in range(base, base + degrees):
+                    store(envelope, k, scale_add(power, value, load(envelope, k)))
+                    power *= x
+            else:
+                value = zero()
+                for k in range(base + degrees - 1, base - 1, -1):
+                    value = scale_add(x, value, load(envelope, k))
+                data = scale_add(carrier.real, value, scale_add(carrier.imag, times_i(value), data))
+                store(series, place, data)
+
+
+@_compiled
+def transform(
+    gather: bool, edges: Array, phases: Array, envelopes: Array, grid: Array, series: Array
+) -> None:
+    """Add the panels' signals to `grid` and `series`, or with `gather` do the transpose.
+
+    edges: `(panel, 2)`, in blocks. phases: `(panel, degree)`, polynomials in x ∈ [−1, 1].
+    envelopes: `(panel, group, degree, 4)`. grid: `(group, block, bin, 4)`.
+    series: `(group, sample, 4)`, for what fills no block or chirps too fast for one.
+    """
+    per_block = grid.shape[2] // 2
+    table = np.empty(_TABLE_SIZE)
+    line = np.empty((grid.shape[2], 4), dtype=np.float32)
+    for panel in range(len(edges)):
+        start, stop = edges[panel]
+        phase, envelope = phases[panel], envelopes[panel]
+        dx = 2 / (stop - start)
+        x0 = -1 - start * dx
+        first_sample = max(math.ceil(start * per_block - 1e-5), 0)
+        end_sample = min(math.ceil(stop * per_block - 1e-5), series.shape[1])
+        first, end = -(-first_sample // per_block), end_sample // per_block
+        # The chirp is fastest at the panel's end.
+        _prepare(table, phase, 1.0, dx, 1)
+        smooth = table[_CUBIC] < 8 * _CUBIC_LIMIT and 2 * table[_COUNT] < len(line)
+        if end <= first or not smooth:
+            first = end = 0
+        for run in range(first, end, _RUN):
+            count = min(_RUN, end - run)
+            _prepare(table, phase, x0 + (run + 0.5) * dx, dx, count)
+            _whole_blocks(gather, envelope, grid, table, line, run, count, dx)
+        step = dx / per_block
+        _single_samples(gather, envelope, series, phase, first_sample, first * per_block, x0, step)
+        rest = max(first_sample, end * per_block)
+        _single_samples(gather, envelope, series, phase, rest, end_sample, x0, step)
