@@ -34,7 +34,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def total(cls, parts: Iterable["Sums"]) -> "Sums":
-        return cls(*(sum(column) for column in zip(*parts, strict=True)))
+        return cls(*(np.sum(column, axis=0) for column in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)

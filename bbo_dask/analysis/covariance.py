@@ -17,7 +17,7 @@ _UNRESOLVED = 1e12
 # Nearer to face-on, the weaker circular polarisation, (sin ι)⁴/16, is lost in rounding.
 _FACE_ON = 3e-3
 _AT_POLE = 1e-8
-_ORIENTATION = [0, 3, 4, 5]  # distance, ψ, ι, phase
+_ORIENTATION = np.array([0, 3, 4, 5])  # distance, ψ, ι, phase
 
 _context = cache(precise.context)
 
@@ -54,7 +54,7 @@ def _regular(parameters: Parameters, outer: Array) -> tuple[Array, Array]:
     outer = outer.copy()
     free = np.zeros((len(outer), 9), dtype=bool)
     face_on = np.flatnonzero(np.abs(np.sin(parameters.iota)) < _FACE_ON)
-    outer[np.ix_(face_on, range(4), _ORIENTATION)] = np.eye(4)
+    outer[np.ix_(face_on, np.arange(4), _ORIENTATION)] = np.eye(4)
     free[np.ix_(face_on, _ORIENTATION)] = True
     at_pole = np.abs(np.cos(parameters.ecliptic_latitude)) < _AT_POLE
     outer[at_pole, :, 2] = np.eye(9)[4]

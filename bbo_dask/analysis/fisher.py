@@ -40,7 +40,12 @@ def network_factor(tracks: Iterable[Track], size: int, network: Network, window:
         rows = whitened_jacobian(track, network, window)
         rows = rows.reshape(len(rows), np.prod(rows.shape[1:-1]), 9)
         factors.append(factor_by_binary(rows, track.panels, size))
-    return np.linalg.qr(np.concatenate(factors, axis=1), mode="r")
+    return merged(*factors)
+
+
+def merged(*factors: Array) -> Array:
+    """The factor of the sum of several factors' matrices."""
+    return np.asarray(np.linalg.qr(np.concatenate(factors, axis=1), mode="r"))
 
 
 def factor_snr(binaries: Binaries, factor: Array) -> Array:

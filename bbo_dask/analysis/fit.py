@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.fisher import factor_snr, inverse
+from bbo_dask.analysis.fisher import factor_snr, inverse, merged
 from bbo_dask.arrays import Array
 from bbo_dask.errors import RunError
 from bbo_dask.sources.binaries import Binaries, Parameters
@@ -43,11 +43,7 @@ def _prior(start: Binaries, factor: Array) -> Array:
     widths = np.full((start.size, 9), SKY_AND_CHIRP_PRIOR)
     widths[:, :4] = np.hypot(np.abs(start.plus), np.abs(start.cross))[:, None]
     relative = factor / (TEMPLATE_PRIOR * factor_snr(start, factor))[:, None, None]
-    return _merged(relative, _diagonal(1 / widths))
-
-
-def _merged(*factors: Array) -> Array:
-    return np.linalg.qr(np.concatenate(factors, axis=1), mode="r")
+    return merged(relative, _diagonal(1 / widths))
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -56,7 +52,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 def linear_fit(truth: Parameters, start: Binaries, factor: Array, measured: Array) -> Binaries:
     """δλ = (Γ + prior)⁻¹⟨n|∂h⟩ along the paper's nine parameters, for each binary by itself."""
-    posterior = _merged(factor, _prior(start, factor))
+    posterior = merged(factor, _prior(start, factor))
     target = _times(inverse(posterior).swapaxes(1, 2), measured[:, :9])
     outer, inner = truth.jacobian(start.reference_time)
     held = np.broadcast_to(np.eye(9)[[0, 2, 3, 4]] / ORIENTATION_PRIOR, (start.size, 4, 9))
@@ -90,7 +86,7 @@ def refined_fit(
     which lets duplicates converge as well.
     """
     prior = _prior(start, factor)
-    metric = _merged(factor, prior)
+    metric = merged(factor, prior)
     unwhiten = inverse(metric)
     factor = factor.copy()
     position = np.zeros((start.size, 9))
@@ -108,7 +104,7 @@ def refined_fit(
         # Near the ecliptic the Doppler phase is quadratic in latitude. Without that curvature
         # the steps would jump to and fro across the plane.
         bend = np.sqrt(np.maximum(-measured[:, 9], 0))[:, None, None] * np.eye(9)[4:6]
-        root = inverse(_merged(factor, prior, bend))
+        root = inverse(merged(factor, prior, bend))
         whitened = _times(root.swapaxes(1, 2), gradient)
         step = _times(metric, _times(root, whitened))
         lengths = np.linalg.norm(whitened, axis=1)

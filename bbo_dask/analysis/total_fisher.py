@@ -75,7 +75,7 @@ def cross_overlaps(
         for first in np.flatnonzero((owner >= rows.start) & (owner < rows.stop)):
             begins, ends = np.maximum(start, start[first]), np.minimum(stop, stop[first])
             for second in np.flatnonzero((owner < owner[first]) & (ends > begins)):
-                block = site.overlap(first, second, begins[second], ends[second])
+                block = site.overlap(int(first), int(second), begins[second], ends[second])
                 overlaps[owner[first] - rows.start, :, owner[second]] += block
     return overlaps
 

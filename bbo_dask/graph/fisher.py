@@ -104,7 +104,7 @@ def fisher_at(
     in_process = placement.unspecified and size <= _BATCH and not total
     with nullcontext() if out is None else claim(out, "fisher", identity) as folder:
         with nullcontext() if in_process else placement.connect(_budget(size, config)) as client:
-            result = _compute(table, config, total, client and Passes(client, progress))
+            result = _compute(table, config, total, Passes(client, progress) if client else None)
         result = describe(result, VARIABLES).assign_attrs(provenance("fisher", config))
         if folder is not None:
             write_fisher(folder, result)
@@ -188,11 +188,11 @@ def _total(
     outer, inner = parameters.jacobian(reference_time)
     native = factor @ outer @ inner
     matrix = np.zeros((size, 9, size, 9))
-    matrix[np.ix_(used, range(9), used, range(9))] = np.einsum(
+    matrix[np.ix_(used, np.arange(9), used, np.arange(9))] = np.einsum(
         "bia,bicj,cjd->bacd", native, gram, native, optimize=True
     )
     # A factor of each binary's information once all the others are marginalised.
-    alone = np.isfinite(blocks).all(axis=(1, 2))
+    alone = np.flatnonzero(np.isfinite(blocks).all(axis=(1, 2)))
     reduced = np.linalg.cholesky(np.linalg.inv(blocks[alone])).swapaxes(1, 2) @ factor[alone]
     sigma = np.full((size, 9), np.inf)
     sigma[used[alone]] = covariances(parameters.take(alone), reference_time[alone], reduced).sigma

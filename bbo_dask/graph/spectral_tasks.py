@@ -133,7 +133,7 @@ def channels_needed(plan: SpectralPlan) -> Channels:
 def noise(plan: SpectralPlan, index: int, detector: int) -> Spectrum:
     """One detector's tapered noise, `(channel, bin)`."""
     experiment = plan.experiment
-    realization, count = experiment.realization(index), channels_needed(plan).count
+    realization, count = experiment.realization(index), channels_needed(plan).width
     if not experiment.streams:
         drawn = draws.white(realization, "noise", Channels((detector,), count), plan.bins)
         return _tapered(plan, drawn[0])

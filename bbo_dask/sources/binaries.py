@@ -178,7 +178,7 @@ class Binaries(NamedTuple):
 
     def parameters(self) -> Parameters:
         """The paper's parameters, with 0 ≤ ψ < π/2, since ψ + π/2 is the same as φ_c + π."""
-        k, u, v = self.sky
+        k, u, _ = self.sky
         latitude = np.arctan2(-k[2], np.hypot(k[0], k[1]))
         longitude = np.arctan2(-k[1], -k[0]) % (2 * np.pi)
         standard = SkyFrame.at(latitude, longitude)

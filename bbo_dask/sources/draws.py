@@ -18,17 +18,17 @@ class Realization(NamedTuple):
 
     seed: int
     duration: float
-    index: int
+    number: int
     chunk: int = 0
 
     def generator(self, *identity: str | int) -> np.random.Generator:
-        return generator(self.seed, self.duration, self.index, self.chunk, *identity)
+        return generator(self.seed, self.duration, self.number, self.chunk, *identity)
 
 
 def white(realization: Realization, kind: str, channels: Channels, bins: range) -> Array:
     """Complex normals with unit variance in each part, `(detector, channel, bin)`."""
     strides = range(bins.start // _STRIDE, -(-bins.stop // _STRIDE))
-    parts = np.empty((len(channels.detectors), channels.count, len(strides), 2 * _STRIDE))
+    parts = np.empty((len(channels.detectors), channels.width, len(strides), 2 * _STRIDE))
     for slot, channel, place in np.ndindex(parts.shape[:3]):
         rng = realization.generator(kind, channels.detectors[slot], channel, strides[place])
         rng.standard_normal(out=parts[slot, channel, place])
@@ -45,7 +45,7 @@ def background(
     independent draws of the first one's power.
     """
     values = white(realization, "background", channels, bins)
-    auto, cross = auto[:, : channels.count], cross[: channels.count]
+    auto, cross = auto[:, : channels.width], cross[: channels.width]
     root = np.sqrt(auto[0])
     shared = np.divide(cross, root, out=np.zeros_like(root), where=root > 0)
     drawn = values * root

@@ -103,7 +103,7 @@ class Templates:
     ) -> None:
         self.tracks, self.bins = tracks, bins
         self._occupied = occupied
-        self._whitening = whitening(network, bins, window.stop)[: tracks[0].site.count]
+        self._whitening = whitening(network, bins, window.stop)[: tracks[0].site.width]
         self._maps = [
             [Heterodyne(track, binary, own, window) for binary, own in enumerate(occupied)]
             for track in tracks

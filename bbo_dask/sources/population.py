@@ -66,7 +66,8 @@ def paper_population(
         **_isotropic_angles(rng, count),
     }
     at_one_mpc = observed_snr(Parameters.from_masses(**columns), network, window)
-    columns["luminosity_distance"] = at_one_mpc / np.exp(rng.uniform(*np.log(PAPER_SNR), count))
+    faintest, loudest = np.log(PAPER_SNR)
+    columns["luminosity_distance"] = at_one_mpc / np.exp(rng.uniform(faintest, loudest, count))
     return columns
 
 

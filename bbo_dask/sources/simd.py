@@ -6,8 +6,10 @@ The compiler does not vectorise the short inner loops of `block_kernels` by itse
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
+
+intrinsic: Any = extending.intrinsic  # its stubs would ask callers for the typing context
 
 WIDTH = 8  # floats in a vector
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)

@@ -23,10 +23,10 @@ _SLAB = 3072
 
 
 class Channels(NamedTuple):
-    """Some detectors, each with its first `count` channels out of A, E, T."""
+    """Some detectors, each with its first `width` channels out of A, E, T."""
 
     detectors: tuple[int, ...]
-    count: int
+    width: int
 
 
 ALL_CHANNELS = Channels(DETECTORS, 3)
@@ -54,7 +54,7 @@ def evaluate(
     binaries: Binaries, network: Network, site: Channels, times: Array, *, derivatives: bool
 ) -> Signal:
     """The signal of binary i at `times[i]`."""
-    shape = (len(site.detectors), site.count, *times.shape)
+    shape = (len(site.detectors), site.width, *times.shape)
     signal = Signal(
         np.empty(times.shape),
         np.empty(times.shape),
@@ -92,11 +92,11 @@ def _evaluate_slab(
     for slot, detector in enumerate(site.detectors):
         geometry = periodic_constellation(network, detector, middle)
         response = Response(geometry, sky, omega, lead)
-        to_plus, to_cross = response.polarizations()[:, : site.count]
+        to_plus, to_cross = response.polarizations()[:, : site.width]
         envelope = out.envelope[slot] = plus * to_plus + cross * to_cross
         if not len(out.jacobian):
             continue
-        by_omega, *by_tilt = response.derivatives(plus, cross)[:, : site.count]
+        by_omega, *by_tilt = response.derivatives(plus, cross)[:, : site.width]
         jacobian = out.jacobian[:, slot]
         jacobian[0], jacobian[2] = growth * to_plus, growth * to_cross
         jacobian[1], jacobian[3] = 1j * jacobian[0], 1j * jacobian[2]
@@ -124,7 +124,7 @@ class Track(NamedTuple):
         """
         count = self.signal.phase.shape[1]
         weights = self.panels.weights(count) * window.taper_at(self.panels.times(count)) ** 2
-        return np.sqrt(weights / channel_psd(network, self.signal.frequency)[: self.site.count])
+        return np.sqrt(weights / channel_psd(network, self.signal.frequency)[: self.site.width])
 
     def power(self, network: Network, window: Window) -> Array:
         """The SNR² that each node stands for, `(panel, node)`."""
@@ -143,7 +143,7 @@ def follow(
 ) -> Iterator[Track]:
     """The binaries through the whole observation, one site after the other."""
     for detectors in network.sites(channels.detectors):
-        site = Channels(detectors, channels.count)
+        site = Channels(detectors, channels.width)
         view = window.view(binaries, network, detectors[0])
         panels = view.panels()
         times = panels.times(nodes)
