@@ -1,15 +1,17 @@
 """The client that runs a graph: the user's, a running cluster's, a batch system's or our own."""
 
+import asyncio
 import json
 import logging
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, default_client
+from distributed import Client, Security, SpecCluster, comm, default_client
 
 from bbo_dask.errors import InputError, RunError
 from bbo_dask.graph.local import local_cluster, local_worker_memory
@@ -18,6 +20,7 @@ from bbo_dask.graph.watch import Watch, census, configured_seconds, supervised
 __all__ = ["check_options", "connect", "local_worker_memory", "worker_count", "worker_memory"]
 
 _CONNECT_TIMEOUT = 10.0  # s
+_CLOSE_TIMEOUT = 2.0  # s
 _HOST_AND_PORT = re.compile(r"(\w+://)?([\w.-]+|\[[\w:.%]+\]):(?P<port>\d+)")
 
 logger = logging.getLogger("bbo_dask")
@@ -86,6 +89,7 @@ def connect(
             if scheduler is not None:
                 client = stack.enter_context(_joined(str(scheduler)))
             else:
+                started: SpecCluster
                 if cluster is not None:
                     from bbo_dask.graph.jobqueue import batch_cluster
 
@@ -121,15 +125,28 @@ def _scheduler_address(scheduler: str) -> str:
     return address
 
 
+async def _greet(address: str, timeout: float) -> None:
+    """A Client would wait for good on a port that accepts the connection and says nothing."""
+    try:
+        arguments = Security().get_connection_args("client")
+    except OSError as error:
+        raise ValueError(f"unreadable TLS certificate or key ({error})") from None
+    connection = await asyncio.wait_for(comm.connect(address, timeout, **arguments), timeout + 1)
+    await connection.close()
+
+
 @contextmanager
 def _joined(scheduler: str) -> Iterator[Client]:
     address = _scheduler_address(scheduler)
     timeout = configured_seconds("connect-timeout", _CONNECT_TIMEOUT)
     try:
+        # In a thread of its own, since a notebook's thread already runs an event loop.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, _greet(address, timeout)).result()
         client = Client(address, timeout=timeout)
-    except OSError as error:
+    except OSError:
         raise RunError(
-            f"no scheduler answered at {address} ({error.__cause__ or error}). Check that it "
+            f"no scheduler answered at {address} within {timeout:g} s. Check that it "
             "runs, that this machine can reach it, and that both use the same TLS settings."
         ) from None
     except (TypeError, ValueError, RuntimeError, AssertionError) as error:
@@ -140,7 +157,8 @@ def _joined(scheduler: str) -> Iterator[Client]:
     try:
         yield client
     finally:
-        client.close()
+        with suppress(TimeoutError):  # a scheduler that hangs has been reported already
+            client.close(timeout=_CLOSE_TIMEOUT)
 
 
 def _workers(client: Client) -> list[dict[str, Any]]:

@@ -76,8 +76,8 @@ class _Nanny(Nanny):
     _starting: ClassVar[set["_Nanny"]] = set()
     _settings: ClassVar[ExitStack] = ExitStack()
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, worker_class=_QuietWorker, **kwargs)
+    def __init__(self, scheduler: str, **kwargs: Any) -> None:
+        super().__init__(scheduler, worker_class=_QuietWorker, **kwargs)
         # dask would leave these in the user's environment, and its malloc setting
         # makes every large array fault its pages in afresh.
         self.pre_spawn_env = {}
@@ -98,12 +98,12 @@ class _Nanny(Nanny):
             if not self._starting:
                 self._settings.close()
 
-    async def close(self, timeout: float = 5, reason: str = "nanny-close") -> Any:
+    async def close(self, *args: Any, **kwargs: Any) -> Any:
         # The worker holds nothing of value by now, and a polite stop waits for its task.
-        if self.status == Status.running and self.process and self.process.is_alive():
+        if self.status == Status.running and self.process and self.process.process:
             self.status = Status.closing_gracefully
             await self.process.process.kill()
-        return await super().close(timeout=timeout, reason=reason)
+        return await super().close(*args, **kwargs)
 
 
 @contextmanager

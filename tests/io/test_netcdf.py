@@ -1,0 +1,73 @@
+import json
+import subprocess
+
+import pytest
+import xarray as xr
+from clusters import PATIENCE, python_process
+
+from bbo_dask import Config, InputError, __version__
+from bbo_dask.io.netcdf import Variable, describe, provenance, read_netcdf, write_netcdf
+
+VARIABLES = {
+    "snr": Variable("1", "signal-to-noise ratio"),
+    "status": Variable("1", "ok, or the reason"),
+    "duration": Variable("s", "length of the observation"),
+}
+
+READER = """
+import sys, xarray as xr
+
+for engine in ("netcdf4", "h5netcdf"):
+    with xr.open_dataset(sys.argv[1], engine=engine) as data:
+        print(data.snr.values.tolist(), data.status.values.tolist(), data.duration.units)
+"""
+
+
+@pytest.fixture
+def result():
+    data = xr.Dataset(
+        {"snr": ("duration", [1.5, 2.5]), "status": ("duration", ["ok", "merged"])},
+        {"duration": [1e4, 2e4]},
+    )
+    describe(data, VARIABLES)
+    data.attrs = provenance("run", Config())
+    return xr.DataTree.from_dict({"/": data, "fit": xr.Dataset({"steps": 3})})
+
+
+def test_round_trip_keeps_values_and_provenance(result, tmp_path):
+    write_netcdf(path := tmp_path / "result.nc", result)
+    read = read_netcdf(path)
+    xr.testing.assert_identical(read, result)
+    assert read["snr"].attrs == {"units": "1", "long_name": "signal-to-noise ratio"}
+    assert read.attrs["bbo_dask_version"] == __version__
+    assert json.loads(read.attrs["config"])["seed"] == Config().seed
+
+
+def test_another_process_opens_a_fresh_file_with_either_engine(result, tmp_path):
+    write_netcdf(path := tmp_path / "result.nc", result)
+    # A user who still has the last result open does not hinder the next.
+    with xr.open_dataset(path, engine="h5netcdf"):
+        write_netcdf(path, result)
+        with python_process("-c", READER, path, stdout=subprocess.PIPE) as reader:
+            out, _ = reader.communicate(timeout=PATIENCE)
+    assert out.splitlines() == ["[1.5, 2.5] ['ok', 'merged'] s"] * 2
+
+
+def test_foreign_newer_and_truncated_files_are_refused(result, tmp_path):
+    path = tmp_path / "result.nc"
+    write_netcdf(path, xr.Dataset({"x": 1}))
+    with pytest.raises(InputError, match="not written by bbo-dask"):
+        read_netcdf(path)
+    result.attrs["format_version"] += 1
+    write_netcdf(path, result)
+    with pytest.raises(InputError, match="upgrade"):
+        read_netcdf(path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(InputError, match="not a readable"):
+        read_netcdf(path)
+
+
+def test_writing_while_a_cluster_is_connected(client, result, tmp_path):
+    # xarray would ask the scheduler for a lock named after the buffer in memory.
+    write_netcdf(path := tmp_path / "result.nc", result)
+    xr.testing.assert_identical(read_netcdf(path), result)
