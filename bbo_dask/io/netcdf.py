@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import dask
 import xarray as xr
 
 from bbo_dask._version import __version__
@@ -44,7 +45,10 @@ def write_netcdf(path: Path, result: xr.Dataset | xr.DataTree) -> None:
 
     The file is built in memory, because HDF5 does not survive a full disk and would hold a lock.
     """
-    write_bytes(path, result.to_netcdf(engine="h5netcdf"))
+    # With a client in sight, xarray would ask its scheduler for a lock on the buffer.
+    with dask.config.set(scheduler="synchronous"):
+        content = result.to_netcdf(engine="h5netcdf")
+    write_bytes(path, content)
 
 
 def read_netcdf(path: Path) -> xr.DataTree:
