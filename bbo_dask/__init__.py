@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from bbo_dask.graph.run import run
     from bbo_dask.graph.sensitivity import sensitivity
     from bbo_dask.graph.signal import tdi_signal
+    from bbo_dask.graph.sweep import sweep
     from bbo_dask.io.catalog import read_catalog
     from bbo_dask.io.config_file import load_config
+    from bbo_dask.report.page import write_report
 
 # Loaded on first use, so that `--help` and workers import only what they need.
 _HOMES = {
@@ -28,7 +30,9 @@ _HOMES = {
     "read_catalog": "io.catalog",
     "run": "graph.run",
     "sensitivity": "graph.sensitivity",
+    "sweep": "graph.sweep",
     "tdi_signal": "graph.signal",
+    "write_report": "report.page",
 }
 
 __all__ = [
@@ -42,7 +46,9 @@ __all__ = [
     "read_catalog",
     "run",
     "sensitivity",
+    "sweep",
     "tdi_signal",
+    "write_report",
 ]
 
 

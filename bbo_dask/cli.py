@@ -101,6 +101,36 @@ def run(
 
 
 @app.command()
+def sweep(
+    config_file: ConfigFile = None,
+    out: Out = None,
+    omega: Annotated[
+        str | None, typer.Option(metavar="0,1e-15,...", help="Values of Ω; else sweep.omega.")
+    ] = None,
+    duration: Annotated[
+        str | None,
+        typer.Option(metavar="1e4,8e4,...", help="Values of T in s; else sweep.duration."),
+    ] = None,
+    realizations: Annotated[
+        int | None, typer.Option(metavar="N", help="For each Ω and T; else sweep.realizations.")
+    ] = None,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Simulate the grid Ω × T × realisation, and extrapolate the SNR to 1e8 s."""
+    placement, config = _prepare(config_file, overrides, out, dry_run, workers, scheduler, cluster)
+    from bbo_dask.graph.sweep import preview_sweep, sweep_at
+    from bbo_dask.graph.sweep_grid import with_grid
+    from bbo_dask.report.sweep_table import sweep_table
+
+    job = placement, with_grid(config, omega, duration, realizations)
+    print(preview_sweep(*job) if dry_run else sweep_table(sweep_at(*job, out, True)))
+
+
+@app.command()
 def fisher(
     catalog: Annotated[Path, typer.Argument(help="A table of binaries.")],
     out: Out = None,

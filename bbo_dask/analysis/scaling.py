@@ -1,0 +1,109 @@
+"""How simulated correlations scale with the duration T, and their extrapolation to the mission.
+
+Samples are `(..., duration, realization)` and independent along both axes. They are not along Ω,
+so nothing here averages over it. Whatever the samples cannot determine is NaN.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import polygamma
+
+from bbo_dask.arrays import Array
+from bbo_dask.constants import DETECTION_SNR, MISSION_DURATION
+
+_SIGNIFICANT = 3  # standard errors above zero, for a mean to have a usable logarithm
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error."""
+
+    value: Array
+    error: Array
+
+
+def scatter(samples: Array) -> Estimate:
+    """The standard deviation over realisations."""
+    freedom = samples.shape[-1] - 1
+    value = samples.std(-1, ddof=1) if freedom else np.full(samples.shape[:-1], np.nan)
+    return Estimate(value, value / np.sqrt(2 * freedom))
+
+
+def mean(samples: Array) -> Estimate:
+    """The mean over realisations."""
+    return Estimate(samples.mean(-1), scatter(samples).value / np.sqrt(samples.shape[-1]))
+
+
+def _positive(values: Array) -> Array:
+    return np.where(values > 0, values, np.nan)
+
+
+def _diffusion(samples: Array, durations: Array) -> Estimate:
+    """b of scatter = b √T, pooled over the durations."""
+    value = np.sqrt(np.mean(scatter(samples).value ** 2 / durations, axis=-1))
+    return Estimate(value, value / np.sqrt(2 * len(durations) * (samples.shape[-1] - 1)))
+
+
+def _rate(samples: Array, durations: Array) -> Estimate:
+    """a of mean = a T, by least squares with variances proportional to T."""
+    exposure = samples.shape[-1] * durations.sum()
+    error = _diffusion(samples, durations).value / np.sqrt(exposure)
+    return Estimate(samples.sum((-2, -1)) / exposure, error)
+
+
+def _log_slope(durations: Array, values: Array, log_variance: Array) -> Estimate:
+    weights = 1 / _positive(log_variance)
+    x, y = np.log(durations / durations[0]), np.log(_positive(values))
+    x = x - np.sum(weights * x, -1, keepdims=True) / weights.sum(-1, keepdims=True)
+    lever = _positive(np.sum(weights * x**2, -1))
+    slope = np.sum(weights * x * y, -1) / lever
+    return Estimate(slope, np.where(np.isnan(slope), np.nan, lever**-0.5))
+
+
+def mean_exponent(samples: Array, durations: Array) -> Estimate:
+    """p of mean ∝ T^p, if every duration's mean is significantly positive."""
+    means = samples.mean(-1)
+    errors = _diffusion(samples, durations).value[..., None] * np.sqrt(
+        durations / samples.shape[-1]
+    )
+    means = np.where(means > _SIGNIFICANT * errors, means, np.nan)
+    return _log_slope(durations, means, (errors / means) ** 2)
+
+
+def scatter_exponent(samples: Array, durations: Array) -> Estimate:
+    """p of scatter ∝ T^p."""
+    # Exact for normal samples. The logarithm's bias is the same at every T, and leaves p alone.
+    log_variance = polygamma(1, (samples.shape[-1] - 1) / 2) / 4
+    return _log_slope(durations, scatter(samples).value, np.full(len(durations), log_variance))
+
+
+def _mission_snr(rate: Array, diffusion: Array, variance_factor: float) -> Array:
+    return rate / _positive(diffusion) * np.sqrt(MISSION_DURATION * variance_factor)
+
+
+def extrapolated_snr(
+    signal: Array, noise: Array, durations: Array, variance_factor: float
+) -> Estimate:
+    """The mean of `signal` over the scatter of `noise`, carried to the mission as √T.
+
+    The two may be the same samples, since a normal sample's mean and scatter are independent.
+    The mission has no taper, so the samples' `variance_factor` is taken out.
+    """
+    rate, diffusion = _rate(signal, durations), _diffusion(noise, durations)
+    error = np.hypot(rate.error, rate.value * diffusion.error / _positive(diffusion.value))
+    return Estimate(
+        *(_mission_snr(each, diffusion.value, variance_factor) for each in (rate.value, error))
+    )
+
+
+def expected_snr(means: Array, sigmas: Array, durations: Array, variance_factor: float) -> Array:
+    """What `extrapolated_snr` tends to, for samples of these means and standard deviations."""
+    diffusion = np.sqrt(np.mean(sigmas**2 / durations[:, None], axis=(-2, -1)))
+    return _mission_snr(_rate(means, durations).value, diffusion, variance_factor)
+
+
+def weakest_detectable(omega: float, snr: Estimate) -> Estimate:
+    """The Ω that reaches the detection threshold, if `omega` has this SNR against noise alone."""
+    measured = _positive(snr.value)
+    value = omega * DETECTION_SNR / measured
+    return Estimate(value, value * snr.error / measured)
