@@ -78,6 +78,7 @@ def refined_fit(
     *,
     tolerance: float,
     max_iterations: int,
+    observe: Callable[[Convergence], None] = lambda state: None,
 ) -> tuple[Binaries, Convergence]:
     """Minimise the joint χ² of all binaries.
 
@@ -109,9 +110,9 @@ def refined_fit(
         step = _times(metric, _times(root, whitened))
         lengths = np.linalg.norm(whitened, axis=1)
         rms = float(np.sqrt(np.mean(lengths**2)))
+        observe(state := Convergence(iteration, rms, float(lengths.max())))
         if rms <= tolerance:
-            fitted = start.moved(_times(unwhiten, position + step))
-            return fitted, Convergence(iteration, rms, float(lengths.max()))
+            return start.moved(_times(unwhiten, position + step)), state
         if rms < best:
             best, best_iteration = rms, iteration
         elif not np.isfinite(rms) or iteration - best_iteration >= _PATIENCE:

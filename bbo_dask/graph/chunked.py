@@ -1,5 +1,6 @@
 """A long observation, stage by stage: survey, fit, projection and correlation."""
 
+import logging
 from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any
@@ -196,12 +197,19 @@ class ChunkedRun:
                 lambda binaries: self._fisher_blocks(binaries)[0],
                 tolerance=options.tolerance,
                 max_iterations=options.max_iterations,
+                observe=self._log_step,
             )
         elif resolved.any():
             truth = self._experiment.parameters.take(self._rows[resolved])
             fitted = linear_fit(truth, fitted, factor, measure(fitted))
         table[:, resolved] = fitted.pack()
         return {"fitted": table, "convergence": np.array(convergence)}
+
+    def _log_step(self, state: Convergence) -> None:
+        if self._passes.progress:
+            logging.getLogger("bbo_dask").info(
+                "Fit, pass %d: steps of %.2g σ, at most %.2g", *state
+            )
 
     def _projected_members(self) -> list[Array]:
         """Each chunk's selected binaries, counted among all selected."""

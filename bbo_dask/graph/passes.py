@@ -18,7 +18,7 @@ class Passes:
     """Submits tasks with their inputs, so that the cluster can repeat any that a worker loses."""
 
     def __init__(self, client: Client, progress: bool) -> None:
-        self.client, self._progress = client, progress
+        self.client, self.progress = client, progress
 
     def hold(self, name: str, function: Callable[..., Any], *arguments: Any) -> Future:
         """A task whose result stays on the cluster."""
@@ -44,7 +44,7 @@ class Passes:
         early: dict[int, Any] = {}
         due = 0
         for number, result in stream(
-            self.client, submissions, len(items), description, self._progress and len(items) > 1
+            self.client, submissions, len(items), description, self.progress and len(items) > 1
         ):
             early[number] = result
             while due in early:

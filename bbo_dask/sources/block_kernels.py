@@ -15,13 +15,14 @@ from bbo_dask.arrays import Array
 from bbo_dask.sources.simd import load, scale_add, store, times_i, zero
 
 SIGMA = 0.33  # of the Gaussian, in blocks: aliasing is 1e-4 at a block's ends, far less inside
+_PRECISION = SIGMA**-2
 _DEPTH = 10.0  # bins are kept down to exp(−_DEPTH) of the peak
 # Cubic phase at a block's end, in rad: below the first it is left out; above the second the
 # first-order term would leave a mismatch of 1e-7, and samples are computed one by one.
 _CUBIC_MATTERS, _CUBIC_LIMIT = 1e-3, 0.15
 
 # Rows of a scratch table. Their constant distance lets the compiler vectorise loops over blocks.
-_RUN = 128
+_RUN = 32
 (
     _X,
     _PHASE,
@@ -76,12 +77,12 @@ def _prepare(table: Array, phase: Array, x0: float, dx: float, count: int) -> No
             table[_RATE + b] = table[_RATE + b] * x + table[_PHASE + b]
             table[_PHASE + b] = table[_PHASE + b] * x + coefficient
     for b in range(count):
-        cubic = table[_CUBIC + b] * dx**3
+        cubic = table[_CUBIC + b] * dx * dx * dx
         # The straight line that fits u³ best over the block is 0.15 u.
         rate = table[_RATE + b] * dx + 0.15 * cubic
         drift = 2 * table[_HALF_DRIFT + b] * dx * dx
-        size = 1 / (SIGMA**-4 + drift * drift)
-        v = complex(size * SIGMA**-2, size * drift)
+        size = 1 / (_PRECISION * _PRECISION + drift * drift)
+        v = complex(size * _PRECISION, size * drift)
         reach = math.sqrt(2 * _DEPTH / v.real)
         # The grid's period is two blocks, so its bins are π apart in angular frequency.
         first = np.ceil((rate - reach) / math.pi)
@@ -93,7 +94,7 @@ def _prepare(table: Array, phase: Array, x0: float, dx: float, count: int) -> No
         )
         exponent = v * (-math.pi * (detuning + math.pi / 2))
         ratio = _exp(exponent.real, exponent.imag)
-        curve = _exp(-(math.pi**2) * v.real, -(math.pi**2) * v.imag)
+        curve = _exp(-math.pi * math.pi * v.real, -math.pi * math.pi * v.imag)
         table[_CUBIC + b], table[_FIRST + b], table[_DETUNING + b] = cubic, first, detuning
         table[_COUNT + b] = np.floor((rate + reach) / math.pi) - first + 1
         table[_G_RE + b], table[_G_IM + b] = g.real, g.imag
@@ -219,22 +220,29 @@ def _single_samples(
 
 @_compiled
 def transform(
-    gather: bool, edges: Array, phases: Array, envelopes: Array, grid: Array, series: Array
+    gather: bool,
+    edges: Array,
+    phases: Array,
+    order: Array,
+    envelopes: Array,
+    grid: Array,
+    series: Array,
 ) -> None:
     """Add the panels' signals to `grid` and `series`, or with `gather` do the transpose.
 
     edges: `(panel, 2)`, in blocks. phases: `(panel, degree)`, polynomials in x ∈ [−1, 1].
     envelopes: `(panel, group, degree, 4)`. grid: `(group, block, bin, 4)`.
-    series: `(group, sample, 4)`, for what fills no block or chirps too fast for one.
+    order: the panels by frequency. series: `(group, sample, 4)`, for what fills no block
+    or chirps too fast for one.
     """
     per_block = grid.shape[2] // 2
     table = np.empty(_TABLE_SIZE)
     line = np.empty((grid.shape[2], 4), dtype=np.float32)
+    whole = np.empty((len(edges), 2), dtype=np.int64)
     for panel in range(len(edges)):
         start, stop = edges[panel]
         phase, envelope = phases[panel], envelopes[panel]
         dx = 2 / (stop - start)
-        x0 = -1 - start * dx
         first_sample = max(math.ceil(start * per_block - 1e-5), 0)
         end_sample = min(math.ceil(stop * per_block - 1e-5), series.shape[1])
         first, end = -(-first_sample // per_block), end_sample // per_block
@@ -243,11 +251,17 @@ def transform(
         smooth = table[_CUBIC] < 8 * _CUBIC_LIMIT and 2 * table[_COUNT] < len(line)
         if end <= first or not smooth:
             first = end = 0
-        for run in range(first, end, _RUN):
-            count = min(_RUN, end - run)
-            _prepare(table, phase, x0 + (run + 0.5) * dx, dx, count)
-            _whole_blocks(gather, envelope, grid, table, line, run, count, dx)
-        step = dx / per_block
+        whole[panel, 0], whole[panel, 1] = first, end
+        x0, step = -1 - start * dx, dx / per_block
         _single_samples(gather, envelope, series, phase, first_sample, first * per_block, x0, step)
         rest = max(first_sample, end * per_block)
         _single_samples(gather, envelope, series, phase, rest, end_sample, x0, step)
+    # A few blocks at a time and by rising frequency, so that the grid stays in the cache.
+    for run in range(0, grid.shape[1], _RUN):
+        for panel in order:
+            first, end = max(whole[panel, 0], run), min(whole[panel, 1], run + _RUN)
+            if first < end:
+                dx = 2 / (edges[panel, 1] - edges[panel, 0])
+                x = (first + 0.5 - edges[panel, 0]) * dx - 1
+                _prepare(table, phases[panel], x, dx, end - first)
+                _whole_blocks(gather, envelopes[panel], grid, table, line, first, end - first, dx)

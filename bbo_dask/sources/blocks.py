@@ -72,7 +72,10 @@ class Carriers:
         from bbo_dask.sources.block_kernels import transform
 
         flat = series.reshape(len(series), -1, _LANES)
-        transform(gather, self.edges, self.phases, envelopes, np.ascontiguousarray(grid), flat)
+        order = np.argsort(self.phases[:, 1] / np.diff(self.edges)[:, 0], kind="stable")
+        transform(
+            gather, self.edges, self.phases, order, envelopes, np.ascontiguousarray(grid), flat
+        )
 
     def _zeros(self, groups: int, periods: int) -> Array:
         shape = (groups, self.frame.blocks, periods * self.frame.per_block, _LANES)
