@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Client, Security, SpecCluster, comm, default_client
+from distributed.utils import silence_logging_cmgr
 
 from bbo_dask.errors import InputError, RunError
 from bbo_dask.graph.local import local_cluster, local_worker_memory
@@ -87,6 +88,8 @@ def connect(
     with ExitStack() as stack:
         if client is None:
             if scheduler is not None:
+                # dask would log a traceback for the faults that we explain.
+                stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
                 client = stack.enter_context(_joined(str(scheduler)))
             else:
                 started: SpecCluster
