@@ -54,7 +54,7 @@ def _rate(samples: Array, durations: Array) -> Estimate:
 def _log_slope(durations: Array, values: Array, log_variance: Array) -> Estimate:
     weights = 1 / _positive(log_variance)
     x, y = np.log(durations / durations[0]), np.log(_positive(values))
-    x = x - np.sum(weights * x, -1, keepdims=True) / weights.sum(-1, keepdims=True)
+    x = x - np.sum(weights * x, -1, keepdims=True) / _positive(weights.sum(-1, keepdims=True))
     lever = _positive(np.sum(weights * x**2, -1))
     slope = np.sum(weights * x * y, -1) / lever
     return Estimate(slope, np.where(np.isnan(slope), np.nan, lever**-0.5))

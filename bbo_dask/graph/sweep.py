@@ -10,7 +10,6 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 from distributed import Client, Future
@@ -99,7 +98,7 @@ def sweep_at(
             logger.info("%s holds %d of the %d cells", folder, found, cells.finished.size)
         unfinished = np.array(config.sweep.duration)[~cells.finished.all(axis=(0, 2))]
         if experiments := _experiments(config, catalog, unfinished.tolist()):
-            with placement.connect(_budget(config, experiments)) as client, _local_locks():
+            with placement.connect(_budget(config, experiments)) as client:
                 if short := [each for each in experiments if not each.chunked]:
                     _simulate_short(client, short, cells, progress)
                 for experiment in experiments:
@@ -107,17 +106,11 @@ def sweep_at(
                         _simulate_long(client, experiment, cells, stages, progress)
         result = reduced(config, cells.dataset())
         if folder is not None:
-            with _local_locks():
-                write_sweep(folder, result)
+            write_sweep(folder, result)
             for duration in config.sweep.duration:
                 stages.discard(repr(duration))
                 stages.discard(f"{duration!r}-*")
     return result
-
-
-def _local_locks() -> dask.config.set:
-    """xarray would lock each write on the default client's scheduler, which may be busy or gone."""
-    return dask.config.set(scheduler="synchronous")
 
 
 def _identity(config: Config, catalog: Columns | None) -> dict[str, Any]:
