@@ -68,6 +68,8 @@ class Cells:
         self._values = np.full((len(SUMMARY_VARIABLES), *self.finished.shape), np.nan)
         self._folder = folder and folder / CELLS_FOLDER
         self._identity = json.dumps(identity, sort_keys=True)
+        self._rows: list[Array] = []  # of the file that is being filled
+        self._unsaved = False
         self._begin_file()
         for path in sorted(self._folder.glob("cells-*.nc")) if self._folder else ():
             self._fill(self._read(path))
@@ -110,8 +112,7 @@ class Cells:
 
     def _begin_file(self) -> None:
         self._name = f"cells-{uuid.uuid4().hex[:12]}.nc"
-        self._rows: list[Array] = []
-        self._unsaved = False
+        self._rows = []
 
     def _read(self, path: Path) -> Array:
         mend = "Remove that file, and the sweep simulates its cells again."
@@ -130,9 +131,9 @@ class Cells:
     def _fill(self, rows: Array) -> None:
         axes = list(enumerate(self._axes))
         rows = rows[np.all([np.isin(rows[:, i], axis) for i, axis in axes], axis=0)]
-        places = tuple(np.searchsorted(axis, rows[:, i]) for i, axis in axes)
-        self._values[:, *places] = rows[:, len(DIMENSIONS) :].T
-        self.finished[places] = True
+        omega, duration, index = (np.searchsorted(axis, rows[:, i]) for i, axis in axes)
+        self._values[:, omega, duration, index] = rows[:, len(DIMENSIONS) :].T
+        self.finished[omega, duration, index] = True
 
 
 def _is_count(name: str) -> bool:

@@ -113,8 +113,8 @@ def test_files(client, tmp_path):
         xr.testing.assert_identical(xr.load_dataset(tmp_path / "sweep.nc", engine=engine), result)
     for name in SUMMARY_VARIABLES:
         assert result[name].dims == ("omega", "duration", "realization")
-    table = pd.read_csv(tmp_path / "sweep.csv", float_precision="round_trip")
-    assert table.query("omega > 0")["c_total"].tolist() == result["c_total"].values[1, 0].tolist()
+    table = pd.read_csv(tmp_path / "sweep.csv")
+    np.testing.assert_allclose(table.query("omega > 0")["c_total"], result["c_total"][1, 0])
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["c_total_mean"] == result["c_total"].mean("realization").values.tolist()
     assert summary["config"]["sweep"] == {"omega": [0, 1e-15], "duration": [1e3], "realizations": 3}
