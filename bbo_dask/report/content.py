@@ -1,0 +1,78 @@
+"""What a report is made of, and how it writes numbers. All text here is plain, never markup."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+Settings = dict[str, Any]  # the configuration, as a result file stores it
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+
+class Plate(NamedTuple):
+    """A figure with its words; `name` is the stem of its files."""
+
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+
+class Report(NamedTuple):
+    title: str
+    answer: str
+    detail: str
+    parts: Sequence[Table | Plate]
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """`digits` significant digits, and all of a whole part below 1e5."""
+    value = float(value)
+    if math.isnan(value):
+        return "n/a"
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if 10**digits <= abs(value) + 0.5 < 1e5:
+        return f"{value:.0f}"
+    mantissa, _, exponent = f"{value:.{digits}g}".partition("e")
+    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+
+
+def measured(value: Any, error: Any) -> str:
+    """A value to the second digit of its error, which may be unknown."""
+    value, error = float(value), float(error)
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value)
+    last = math.floor(math.log10(error)) - 1
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    if -3 < exponent < 5:
+        return f"{value:z.{max(0, -last)}f} ± {error:.{max(0, -last)}f}"
+    scale, places = 10.0**exponent, exponent - last
+    return f"({value / scale:z.{places}f} ± {error / scale:.{places}f})e{exponent}"
+
+
+def binaries(count: Any) -> str:
+    return f"{int(count):,} {'binary' if count == 1 else 'binaries'}"
+
+
+def band_text(settings: Settings) -> str:
+    low, high = settings["correlation"]["band"]
+    return f"{low:g}–{high:g} Hz"
+
+
+def slope_text(settings: Settings) -> str:
+    """A sentence on what Ω means if the background is not flat, or else nothing."""
+    background = settings["background"]
+    if not background["spectral_index"]:
+        return ""
+    return (
+        f" Ω is quoted at {background['reference_frequency']:g} Hz, for a spectrum of slope "
+        f"{background['spectral_index']:g}."
+    )

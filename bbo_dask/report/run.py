@@ -1,0 +1,125 @@
+"""The report on one run."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from bbo_dask.io.result import SUMMARY_VARIABLES
+from bbo_dask.report import drawing
+from bbo_dask.report.catalog import snr_plates, status_table
+from bbo_dask.report.content import (
+    Plate,
+    Report,
+    Settings,
+    Table,
+    band_text,
+    binaries,
+    measured,
+    number,
+    slope_text,
+)
+from bbo_dask.report.spectra import spectrum_plates
+from bbo_dask.report.stages import STAGES, stage_estimates, stage_plate
+
+
+def run_report(result: xr.DataTree, settings: Settings) -> Report:
+    values = {name: result[name].item() for name in SUMMARY_VARIABLES}
+    omega, catalog = settings["background"]["omega"], result["catalog"].to_dataset()
+    estimate, error = values["omega_hat"], values["omega_sigma"]
+    answer = (
+        f"The run measures Ω = {measured(estimate, error)} in "
+        f"{number(settings['observation']['duration'])} s, "
+        f"{abs(estimate - omega) / error:.1f}σ from the injected {number(omega)}."
+    )
+    detail = (
+        f"{_foreground_text(values, settings)} With no foreground left, 1e8 s would detect "
+        f"Ω = {number(values['omega_min'])} at SNR 5.{slope_text(settings)}"
+    )
+    parts: list[Table | Plate] = []
+    if values["n_binaries"]:
+        root = result.to_dataset()
+        parts += [_stage_table(root, omega), stage_plate({omega: root}, "The run's estimate.")]
+    parts += spectrum_plates(result["spectra"].to_dataset(), settings)
+    parts += _start_frequencies(catalog, settings)
+    parts += snr_plates(catalog)
+    parts += _convergence(result["solver"].to_dataset(), settings)
+    if values["n_binaries"]:
+        parts.append(status_table(catalog))
+    rows = [
+        (name, str(value) if isinstance(value, int) else number(value, 4), meaning)
+        for (name, value), (_, meaning) in zip(
+            values.items(), SUMMARY_VARIABLES.values(), strict=True
+        )
+    ]
+    parts.append(Table("All numbers", ("Name", "Value", "Meaning"), rows))
+    return Report("one run", answer, detail, parts)
+
+
+def _foreground_text(values: dict[str, float], settings: Settings) -> str:
+    if not values["n_binaries"]:
+        return "There is no foreground."
+    text = f"The foreground has {binaries(values['n_binaries'])}"
+    if values["n_selected"]:
+        text += (
+            f". Subtraction takes its correlation in {band_text(settings)} from "
+            f"{number(values['c_cbc'])} to {number(values['c_sub'])}, and projecting out "
+            f"{binaries(values['n_selected'])} to {number(values['c_proj'])}, which mimics "
+            f"Ω = {number(values['omega_residual'])}."
+        )
+    else:
+        text += f", and none is projected out of {band_text(settings)}."
+    if values["n_unresolved"]:
+        text += (
+            f" The SNR threshold leaves {binaries(values['n_unresolved'])} in the data, with a "
+            f"correlation of {number(values['c_unresolved'])}."
+        )
+    return f"{text} Detection is not simulated: the fits start from the injected binaries."
+
+
+def _stage_table(values: xr.Dataset, omega: float) -> Table:
+    foreground = (number(values[name]) for name in ("c_cbc", "c_sub", "c_proj"))
+    rows = [
+        (stage, measured(estimate, error), f"{(estimate - omega) / error:+.1f}σ", correlation)
+        for stage, estimate, error, correlation in zip(
+            STAGES, *stage_estimates(values), foreground, strict=True
+        )
+    ]
+    note = (
+        f"C of all data after projection is {number(values['c_total'])}; the injected background "
+        f"should give {measured(values['c_expected'], values['c_sigma'])}."
+    )
+    return Table("Estimates", ("Stage", "Ω", "Off by", "C of the foreground"), rows, note)
+
+
+def _start_frequencies(catalog: xr.Dataset, settings: Settings) -> Iterator[Plate]:
+    start, selected = catalog["start_frequency"].to_numpy(), catalog["selected"].to_numpy()
+    seen = start > 0
+    if not seen.any():
+        return
+    figure, axes = drawing.chart("Start frequency (Hz)", "Binaries per bin", "x", 3.4)
+    drawing.shade_band(axes, settings["correlation"]["band"])
+    sets = {"not projected": start[seen & ~selected], "projected": start[seen & selected]}
+    drawing.log_histogram(axes, sets)
+    drawing.legend(figure)
+    caption = (
+        f"The gravitational-wave frequency at t = 0 of {binaries(seen.sum())}, in bins of equal "
+        "logarithmic width."
+    )
+    yield Plate("start_frequencies", "Start frequencies", caption, figure)
+
+
+def _convergence(solver: xr.Dataset, settings: Settings) -> Iterator[Plate]:
+    residual = solver["residual"].to_numpy()
+    if not (residual > 0).any():
+        return
+    figure, axes = drawing.chart("Iteration", "Relative residual", "y", 3.2)
+    axes.plot(solver["iteration"], residual, marker="o", label="residual", **drawing.line(0))
+    axes.axhline(settings["projection"]["tolerance"], label="tolerance", **drawing.line(1))
+    axes.set_xlim(0, len(residual) + 1)
+    axes.locator_params(axis="x", integer=True)
+    drawing.legend(figure)
+    caption = (
+        "The largest residual of the matrix-free projection, relative to its right-hand side. "
+        f"It ends at {number(residual[-1])}."
+    )
+    yield Plate("solver", "Convergence of the projection", caption, figure)
