@@ -45,8 +45,8 @@ EXTRAS = [
 STYLE = """body { max-width: 60rem; margin: 0 auto; padding: 1rem;
   font: 1rem/1.5 system-ui, sans-serif }
 div { overflow-x: auto } table { border-collapse: collapse; font-size: .9rem }
-th, td { padding: .25rem .5rem; text-align: left; border-bottom: 1px solid #ddd;
-  white-space: nowrap }"""
+th, td { padding: .25rem .5rem; text-align: left; border-bottom: 1px solid #ddd }
+td:not(:has(a)) { white-space: nowrap }"""
 
 
 def simulate(client: Client, out: Path) -> dict[str, xr.Dataset]:
@@ -96,7 +96,8 @@ def link(path: str, text: str = "") -> str:
 
 def figure_links(folder: str, name: str) -> str:
     stem, page = f"{folder}/figures/{name}", f"{folder}/report.html#{name}"
-    return f"{link(f'{stem}.pdf')}, {link(f'{stem}.png', 'PNG')}, {link(page, 'report')}"
+    targets = {f"{name}.pdf": f"{stem}.pdf", "PNG": f"{stem}.png", "report": page}
+    return ", ".join(link(path, text) for text, path in targets.items())
 
 
 def index_page(results: dict[str, xr.Dataset]) -> str:
@@ -111,6 +112,9 @@ def index_page(results: dict[str, xr.Dataset]) -> str:
     entries += [("Text", subject, figure_links(*where)) for subject, *where in EXTRAS]
     listing = pd.DataFrame(entries, columns=["In the paper", "Subject", "Files"])
     correlations, scaling = tables(results).values()
+    symbols = ["r", "β", "λ", "ψ", "ι", "φc", "tc", "M", "μ"]
+    correlations = correlations.set_axis(symbols, axis=1).rename_axis(None)
+    scaling = scaling.rename(index="{:g}".format).rename(columns=lambda n: n.replace("_", " "))
     run, population = results["run"], results["population"]
     size = population["sigma"].size
     return f"""<!DOCTYPE html>
@@ -130,7 +134,7 @@ Figures 1–4 and 11 of the paper are drawings, and hold no data.</p>
 <h2>Table I: network correlation matrix of one binary at 0.57 Hz</h2>
 <p>The paper gives only this binary's frequency,
 and the angles' correlations depend on the rest.</p>
-<div>{correlations.to_html(float_format="{:z.4f}".format, border=0, index_names=False)}</div>
+<div>{correlations.to_html(float_format="{:z.4f}".format, border=0)}</div>
 <h2>Table II: C against T</h2>
 <p>Mean and standard deviation of {results["table"].sizes["realization"]} realisations with no
 foreground; the duration is in s.</p>

@@ -1,6 +1,7 @@
 """A report as one HTML page. Every piece of text is escaped here, and nowhere else."""
 
 import base64
+import re
 from collections.abc import Mapping
 from html import escape
 from importlib.resources import files
@@ -10,6 +11,12 @@ from bbo_dask.report.content import Plate, Report, Table
 SIGNATURE = '<meta name="generator" content="bbo-dask report">'
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LONGEST_UNBROKEN = 24  # characters; numbers stay on one line
+_NUMBER = re.compile(r"\(?-?[\d.]+ ± [\d.]+(\)e-?\d+)?|[\d.]+e-\d+")
+
+
+def _prose(text: str) -> str:
+    """Browsers would break 1e-15 at its hyphen."""
+    return _NUMBER.sub(r'<span class="number">\g<0></span>', escape(text))
 
 
 def _cell(text: str) -> str:
@@ -18,9 +25,9 @@ def _cell(text: str) -> str:
 
 
 def _table(table: Table) -> str:
-    header = "".join(f'<th scope="col">{escape(text)}</th>' for text in table.header)
+    header = "".join(f'<th scope="col">{_prose(text)}</th>' for text in table.header)
     rows = "\n".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in table.rows)
-    note = f'\n<p class="note">{escape(table.note)}</p>' if table.note else ""
+    note = f'\n<p class="note">{_prose(table.note)}</p>' if table.note else ""
     return (
         f'<div class="scroll"><table>\n<thead><tr>{header}</tr></thead>\n'
         f"<tbody>\n{rows}\n</tbody></table></div>{note}"
@@ -34,7 +41,7 @@ def _plate(plate: Plate, png: bytes) -> str:
     return (
         f'<figure id="{plate.name}">\n<img alt="{escape(alt if named else plate.title)}" '
         f'src="data:image/png;base64,{base64.b64encode(png).decode()}">\n'
-        f"<figcaption>{escape(plate.caption)} <code>figures/{plate.name}.pdf</code></figcaption>\n"
+        f"<figcaption>{_prose(plate.caption)} <code>figures/{plate.name}.pdf</code></figcaption>\n"
         "</figure>"
     )
 
@@ -62,8 +69,8 @@ def render(report: Report, images: Mapping[str, bytes], footer: str) -> str:
 <body>
 <main>
 <h1>bbo-dask: {escape(report.title)}</h1>
-<p class="answer">{escape(report.answer)}</p>
-<p>{escape(report.detail)}</p>
+<p class="answer">{_prose(report.answer)}</p>
+<p>{_prose(report.detail)}</p>
 {sections}
 </main>
 <footer>{escape(footer)}</footer>

@@ -63,24 +63,25 @@ def spectrum_plates(spectra: xr.Dataset, settings: Settings) -> Iterator[Plate]:
     band = settings["correlation"]["band"]
     near = _Window(spectra, band, band[0] / 2, band[1] * 2)
     whole = _Window(spectra, band, band[0] / 20, np.inf)
-    if len(near.frequency) < 2:
+    inside = _Window(spectra, band, *band)
+    if not len(inside.frequency):
         return
     if near["foreground"].any():
-        yield _projection(near)
+        yield _projection(near, inside)
         yield _before_and_after(near)
     if whole["foreground"].any():
         yield _signal(whole)
     yield _background(whole, settings["background"]["omega"])
 
 
-def _projection(window: _Window) -> Plate:
+def _projection(window: _Window, band: _Window) -> Plate:
     figure, axes = drawing.chart(FREQUENCY, _AMPLITUDE, "xy", 4.4)
-    for name, text, colour, dashes, width in [
-        ("foreground", "signal", SKY, (0, (1, 0.6)), 1.2),
-        ("subtracted", "subtracted", ORANGE, (0, (4, 1)), 1.7),
-        ("projected", "projected", NAVY, "-", 0.8),
+    for curve, text, colour, dashes in [
+        (window.peaks("foreground"), "signal", SKY, (0, (1, 0.5))),
+        (window.peaks("subtracted"), "subtracted", ORANGE, (0, (5, 0.8))),
+        (band.peaks("projected"), "projected", NAVY, "-"),
     ]:
-        axes.plot(*window.peaks(name), color=colour, linestyle=dashes, linewidth=width, label=text)
+        axes.plot(*curve, color=colour, linestyle=dashes, linewidth=1.2, label=text)
     axes.plot(*window.averaged("noise_model"), **_MODEL)
     if window["background"].any():
         axes.plot(*window.averaged("background"), **_BACKGROUND)
@@ -88,8 +89,7 @@ def _projection(window: _Window) -> Plate:
     drawing.legend(figure)
     caption = (
         "The foreground alone, what is left once the best fits are subtracted, and what is left "
-        f"once the binaries in the band are projected out. Outside the band the last two coincide. "
-        f"{_PEAKS}"
+        f"in the band once its binaries are projected out. {_PEAKS}"
     )
     return Plate("projection", "Signal, subtracted, projected", caption, figure)
 

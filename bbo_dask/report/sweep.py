@@ -5,6 +5,7 @@ from itertools import islice, product
 
 import numpy as np
 import xarray as xr
+from matplotlib.ticker import LogFormatter
 
 from bbo_dask.report import drawing
 from bbo_dask.report.content import Plate, Report, Settings, Table, measured, number, slope_text
@@ -131,6 +132,7 @@ def _scaling(result: xr.Dataset) -> Plate:
             axes.plot(along, expected, linewidth=1, **drawing.line(index))
         if (result[name] > 0).all() and (result[theory] > 0).all():
             axes.set_yscale("log")
+            axes.yaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
         else:
             axes.set_yscale(
                 "symlog", linthresh=10 ** np.ceil(np.log10(result["c_sigma"].min().item()))

@@ -126,7 +126,8 @@ def test_run_shows_its_numbers_and_keeps_its_peaks(run):
         ("cleaned", after),
     ]:
         assert len(frequency) < spectra.sizes["frequency"] / 5
-        assert amplitude.max() == spectra[name].max()
+        shown = slice(0.2, 0.5) if name == "projected" else slice(None)
+        assert amplitude.max() == spectra[name].sel(frequency=shown).max()
         np.testing.assert_array_equal(amplitude, spectra[name].sel(frequency=frequency))
     rest, projected = (p.get_data() for p in figures["start_frequencies"].axes[0].patches[1:])
     assert projected.values.sum() == 12
