@@ -5,6 +5,7 @@ The commands import what they need when they run, which keeps `--help` quick.
 
 import logging
 import os
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -197,6 +198,8 @@ def main() -> None:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     warnings.showwarning = _show_warning
+    # A batch system's SIGTERM then unwinds like Ctrl-C, and queued jobs are cancelled.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="bbo-dask")
     except SystemExit as stop:

@@ -6,11 +6,12 @@ In whitened bins, C = 2 Σ_pairs Σ_f (2/T) Re(d_i d_j*) Q is Σ q Re(x_i x_j*) 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.forecast import Band, PairOverlap, forecast, optimal_filter
+from bbo_dask.analysis.forecast import Band, Forecast, PairOverlap, forecast, optimal_filter
 from bbo_dask.arrays import Array
 from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.instrument.network import Network
@@ -75,6 +76,10 @@ class Correlator:
     def _reference(self) -> PowerLaw:
         return replace(self.shape, omega=REFERENCE_OMEGA)
 
+    @cached_property
+    def _mission(self) -> Forecast:
+        return forecast(self.network, self.overlap, self._reference, self.band)
+
     def background_spectra(self, frequencies: Array) -> tuple[Array, Array]:
         """Auto (2, 3, ...) and cross (3, ...) spectra at Ω_ref, relative to the noise."""
         level = self._reference.strain_psd(frequencies) / channel_psd(self.network, frequencies)
@@ -119,7 +124,6 @@ class Correlator:
         c_total = correlation(projected_residual=1, projected_noise=1, projected_background=root)
         c_sigma = math.sqrt(variance * kept)
         unit = REFERENCE_OMEGA / sums.mean
-        mission = forecast(self.network, self.overlap, replace(self.shape, omega=omega), self.band)
         return {
             "c_cbc": correlation(foreground=1),
             "c_sub": correlation(residual=1),
@@ -138,6 +142,6 @@ class Correlator:
             "omega_hat": unit * c_total / kept,
             "omega_sigma": unit * c_sigma / kept,
             "omega_residual": unit * c_proj / kept,
-            "snr_mission": mission.snr,
-            "omega_min": mission.omega_min,
+            "snr_mission": strength * self._mission.snr,
+            "omega_min": self._mission.omega_min,
         }

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.sources.binaries import Parameters
-from bbo_dask.sources.waveform import last_stable_frequency
+from bbo_dask.sources.waveform import inspiral_limit
 from bbo_dask.sources.window import FADE_START, Window
 
 OK = "ok"
@@ -25,8 +25,8 @@ def visibility(parameters: Parameters, window: Window) -> tuple[Array, Array]:
     """The rows of the binaries that the observation may see, and the status of every binary."""
     first, last = window.span(parameters)
     seen = np.flatnonzero(last > first)
-    heavy = last_stable_frequency(parameters.chirp_mass, parameters.eta) / 2 < window.nyquist
-    reasons = [parameters.coalescence_time <= 0, heavy]
+    limit = inspiral_limit(parameters.chirp_mass, parameters.eta)
+    reasons = [parameters.coalescence_time <= 0, limit < window.nyquist]
     status = np.select(reasons, [MERGED, PAST_INSPIRAL], ABOVE_NYQUIST).astype(object)
     status[seen] = OK
 
@@ -35,9 +35,6 @@ def visibility(parameters: Parameters, window: Window) -> tuple[Array, Array]:
     stop = np.maximum(np.minimum(last[seen], window.stop), start)
     chirp = binaries.chirp(start)
     phase, rate = (each[:, 0] for each in chirp.evolve((stop - start)[:, None]))
-    ends = (
-        rate / (2 * np.pi) > FADE_START * last_stable_frequency(binaries.chirp_mass, chirp.eta) / 2
-    )
-    status[seen[ends]] = INSPIRAL_ONLY
+    status[seen[rate / (2 * np.pi) > FADE_START * limit[seen]]] = INSPIRAL_ONLY
     status[seen[phase < 2 * np.pi * _FEWEST_CYCLES]] = FEW_CYCLES
     return seen, status

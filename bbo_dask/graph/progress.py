@@ -32,7 +32,7 @@ def compute(client: Client, collection: Any, description: str, progress: bool) -
     # Unoptimised, so that tasks keep their names.
     graph = HighLevelGraph.merge(*(leaf.__dask_graph__() for leaf in leaves))
     keys = [leaf.key for leaf in leaves]
-    total = len(graph)
+    total = len(graph.to_dict())  # its layers repeat each other's tasks
     with supervised(client), progress_bar(description, total, progress) as show:
         futures = client.get(graph, keys, sync=False)
         try:

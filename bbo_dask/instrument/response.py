@@ -51,6 +51,21 @@ def phasor(angle: Array) -> Array:
     return result
 
 
+_CIRCLE = phasor(2 * np.pi * np.arange(8192) / 8192)
+
+
+def turned(cycles: Array) -> Array:
+    """e^{2πi·cycles} to 1e-11 from a table, in half the time of a sine and a cosine."""
+    steps = cycles * len(_CIRCLE)
+    nearest = np.rint(steps)
+    steps -= nearest
+    result = np.empty(steps.shape, dtype=complex)
+    np.multiply(steps, 2 * np.pi / len(_CIRCLE), out=result.imag)
+    np.subtract(1, steps * steps * (2 * (np.pi / len(_CIRCLE)) ** 2), out=result.real)
+    result *= _CIRCLE.take(nearest.astype(np.int64) & (len(_CIRCLE) - 1))
+    return result
+
+
 class Response:
     """Transfer functions of modified first-generation TDI, and their analytic derivatives.
 

@@ -16,7 +16,15 @@ from bbo_dask.io.atomic import PARTIAL_SUFFIX, write_text
 MANIFEST = "bbo-dask.json"
 MANIFEST_VERSION = 1
 _LOCK = ".bbo-dask.lock"
-_RESULTS = ("result.nc", "summary.json", "sweep.nc", "fisher.nc", "sensitivity.*")
+_RESULTS = (
+    "result.nc",
+    "summary.json",
+    "sweep.*",
+    "sweep-cells",
+    "fisher.*",
+    "stages",
+    "sensitivity.*",
+)
 _PARTIAL = f".*.{'[0-9a-f]' * 8}{PARTIAL_SUFFIX}"
 _ELSEWHERE = "Choose another output folder"
 _UNSET = "unset"

@@ -9,7 +9,7 @@ import scipy.fft
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
-from bbo_dask.instrument.response import phasor
+from bbo_dask.instrument.response import turned
 from bbo_dask.instrument.spectrum import Spectrum, common_bins, whitening
 from bbo_dask.sources.binaries import Parameters
 from bbo_dask.sources.panels import NODES, from_moments, powers, to_polynomial
@@ -49,7 +49,7 @@ class Heterodyne:
         cycles = to_polynomial(track.signal.phase[self.rows] / (2 * np.pi))
         for panel, samples, table in self._slabs():
             turns = cycles[panel] @ table - bins.start / window.stop * self._times[samples]
-            self._carrier[samples] = phasor(2 * np.pi * (turns - np.rint(turns)))
+            self._carrier[samples] = turned(turns)
         # The half is the positive-frequency part of a real signal.
         self._carrier *= window.taper_at(self._times) * (window.stop / size / 2)
 

@@ -141,7 +141,7 @@ def cosmological_population(
         merger = rng.uniform(0, horizon, count)
         edges = np.reshape(band, (2, 1))
         enters, leaves = merger - time_to_coalescence(*chirp_mass_and_eta(*masses), edges)
-        # A NaN is an edge past the last stable orbit: the binary merges inside the band.
+        # A NaN is an edge past the inspiral's end: the binary merges inside the band.
         seen = (enters < duration) & ~(leaves <= 0)
         distance = np.interp(redshift, redshifts, distances)
         kept.append(np.stack([*masses, distance, merger])[:, seen])

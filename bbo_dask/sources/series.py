@@ -1,15 +1,22 @@
 """Time series of the summed signal."""
 
+import math
+
 import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.response import turned
 from bbo_dask.sources.binaries import Parameters
-from bbo_dask.sources.panels import NODES, powers, to_polynomial
+from bbo_dask.sources.panels import NODES, to_polynomial
 from bbo_dask.sources.tracks import Track, follow
 from bbo_dask.sources.window import Window
 
-_SLAB = 4096  # samples at once, to stay in the cache
+_SLAB = 8192  # samples at once, to stay in the cache
+# Within this distance in a panel's coordinate, six Taylor terms hold the phase to 1e-8 rad.
+_NARROW = 0.02
+_BINOMIALS = np.array([[math.comb(n, k) for k in range(NODES // 2)] for n in range(NODES)])
+_REMAINING = np.maximum(np.subtract.outer(np.arange(NODES), np.arange(NODES // 2)), 0)
 _BATCH = 256  # binaries at once, to bound the memory
 
 
@@ -34,15 +41,33 @@ def _add_track(lanes: Array, track: Track, times: Array) -> None:
     panels, signal = track.panels, track.signal
     envelope = signal.envelope.reshape(len(lanes), *signal.phase.shape)
     polynomials = to_polynomial(
-        np.concatenate([envelope.real, envelope.imag, signal.phase[None] / (2 * np.pi)])
+        np.concatenate([envelope.real, -envelope.imag, signal.phase[None] / (2 * np.pi)])
     )
+    # Kept across slabs: fresh arrays of this size would each be faulted in again.
+    scratch, product = np.empty(2 * NODES * _SLAB), np.empty((len(lanes), _SLAB))
     for panel, (first, end) in enumerate(np.searchsorted(times, [panels.start, panels.stop]).T):
         for begin in range(first, end, _SLAB):
             slab = slice(begin, min(begin + _SLAB, end))
-            values = polynomials[:, panel] @ powers(panels.coordinate(panel, times[slab]), NODES)
-            real, imaginary, cycles = values[: len(lanes)], values[len(lanes) : -1], values[-1]
-            angle = 2 * np.pi * (cycles - np.rint(cycles))
-            real *= np.cos(angle)
-            imaginary *= np.sin(angle)
-            real -= imaginary
-            lanes[:, slab] += real
+            coefficients, x = _local(polynomials[:, panel], panels.coordinate(panel, times[slab]))
+            cycles = np.full(len(x), coefficients[-1, -1])
+            for coefficient in coefficients[-1, -2::-1]:
+                cycles *= x
+                cycles += coefficient
+            carrier = turned(cycles)
+            # xᵏ cos Φ and xᵏ sin Φ, so that one matrix product gives all channels.
+            basis = scratch[: 2 * coefficients.shape[1] * len(x)].reshape(-1, 2, len(x))
+            basis[0, 0], basis[0, 1] = carrier.real, carrier.imag
+            for degree in range(1, len(basis)):
+                np.multiply(basis[degree - 1], x, out=basis[degree])
+            weights = coefficients[:-1].reshape(2, len(lanes), -1).transpose(1, 2, 0)
+            lanes[:, slab] += np.matmul(
+                weights.reshape(len(lanes), -1), basis.reshape(-1, len(x)), out=product[:, : len(x)]
+            )
+
+
+def _local(polynomials: Array, x: Array) -> tuple[Array, Array]:
+    """Half as many coefficients, about the middle of ascending `x`, if that spans little."""
+    middle, half = (x[0] + x[-1]) / 2, (x[-1] - x[0]) / 2
+    if half > _NARROW:
+        return polynomials, x
+    return polynomials @ (_BINOMIALS * middle**_REMAINING), x - middle

@@ -197,17 +197,20 @@ def chirp_mass_and_eta(mass_1: Array, mass_2: Array) -> tuple[Array, Array]:
     return total * eta**0.6, eta
 
 
-def last_stable_frequency(chirp_mass: Array, eta: Array) -> Array:
-    """The GW frequency of the innermost stable circular orbit; the chirp mass is in M☉."""
-    return eta**0.6 / (6**1.5 * _PI * SOLAR_MASS_SECONDS * chirp_mass)
+def inspiral_limit(chirp_mass: Array, eta: Array) -> Array:
+    """The GW frequency at which the waveform ends, for a chirp mass in M☉.
+
+    It is a third of the last stable orbit's; from 0.38 of that, TaylorT3's frequency falls again.
+    """
+    return eta**0.6 / (3 * 6**1.5 * _PI * SOLAR_MASS_SECONDS * chirp_mass)
 
 
 def time_to_coalescence(chirp_mass: Array, eta: Array, frequency: Array | float) -> Array:
-    """Seconds left at a GW frequency, for a chirp mass in M☉; NaN past the last stable orbit."""
+    """Seconds left at a GW frequency, for a chirp mass in M☉; NaN past `inspiral_limit`."""
     mass, eta, target = np.broadcast_arrays(chirp_mass, eta, frequency)
     shape = mass.shape
     mass, eta, target = mass.ravel(), eta.ravel(), target.ravel()
-    target = np.where(target <= last_stable_frequency(mass, eta), target, np.nan)
+    target = np.where(target <= inspiral_limit(mass, eta), target, np.nan)
     mass = mass * SOLAR_MASS_SECONDS
     time_left = 5 / 256 * mass ** (-5 / 3) * (_PI * target) ** (-8 / 3)
     for _ in range(50):

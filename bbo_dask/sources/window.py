@@ -11,7 +11,7 @@ from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS, centre
 from bbo_dask.sources.binaries import Binaries, Parameters
 from bbo_dask.sources.panels import LARGEST_RATIO, LONGEST_PANEL, Panels
-from bbo_dask.sources.waveform import last_stable_frequency, time_to_coalescence
+from bbo_dask.sources.waveform import inspiral_limit, time_to_coalescence
 
 FADE_START = 0.9  # of the highest frequency
 # Ten cycles across a ramp of the taper: 1e-9 of a binary's power lies farther from its track.
@@ -25,8 +25,8 @@ class Window:
     """An observation from `start` to `stop`.
 
     A binary fades out over the last tenth below the Nyquist frequency, so it is never aliased;
-    a heavy one does so below half the frequency of its last stable orbit, where the waveform
-    ends. With `passband`, four rising frequencies, it is also ramped in between the first two and
+    a heavy one does so below the end of its inspiral, if that comes first.
+    With `passband`, four rising frequencies, it is also ramped in between the first two and
     out between the last two. With `block`, panels end on multiples of that time where they can.
     """
 
@@ -63,13 +63,14 @@ class Window:
 
     def knots(self, chirp_mass: Array, eta: Array) -> Array:
         """Times to coalescence at the two ends of the fade and the passband's four, `(2|6, n)`."""
-        highest = np.minimum(self.nyquist, last_stable_frequency(chirp_mass, eta) / 2)
-        frequencies = [FADE_START * highest, highest]
-        # Each pair keeps its ratio, so that no ramp collapses where the fade comes first.
-        for low, high in [self.passband[:2], self.passband[2:]] if self.passband else []:
-            capped = np.minimum(low, highest)
-            frequencies += [capped, capped * min(high / low, 1.9)]
-        return time_to_coalescence(chirp_mass, eta, np.stack(frequencies))
+        highest = np.minimum(self.nyquist, inspiral_limit(chirp_mass, eta))
+        edges = [np.minimum(edge, highest) for edge in self.passband or ()]
+        left = time_to_coalescence(
+            chirp_mass, eta, np.stack([FADE_START * highest, highest, *edges])
+        )
+        # A ramp that lies past the fade is never reached, but must keep some length.
+        left[1::2] = np.where(left[1::2] < left[::2], left[1::2], 0.9 * left[::2])
+        return left
 
     def seen(self, knots: Array) -> tuple[Array, Array]:
         """When a binary appears and when it is gone, from the times of its knots."""

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+from catalogs import NETWORK, NYQUIST, binary, catalog, parameters
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import invpascal, pascal
+
+from bbo_dask import RunError
+from bbo_dask.analysis import conjugate_gradients, precise
+from bbo_dask.analysis.covariance import covariances
+from bbo_dask.analysis.fisher import network_factor
+from bbo_dask.analysis.fit import linear_fit, refined_fit, slopes
+from bbo_dask.instrument.spectrum import Spectrum
+from bbo_dask.sources.heterodyne import Templates, occupied_bins
+from bbo_dask.sources.tracks import follow
+from bbo_dask.sources.window import Window
+
+WINDOW = Window(1e5, NYQUIST, 0.05)
+BINS = range(29_000, 31_000)
+
+
+class Problem:
+    """Binaries near 0.3 Hz in white noise."""
+
+    def __init__(self, *rows):
+        self.truth = parameters(catalog(*rows))
+        self.start = WINDOW.refer(self.truth)
+        self.signal = self.templates(self.start).total().values
+        self.noise = np.random.default_rng(0).normal(size=(4, 3, 2 * len(BINS))).view(complex)
+
+    def templates(self, binaries):
+        tracks = list(follow(binaries, NETWORK, WINDOW, derivatives=True))
+        return Templates(tracks, occupied_bins(self.truth, WINDOW), BINS, NETWORK, WINDOW)
+
+    def factor(self, binaries):
+        tracks = follow(binaries, NETWORK, WINDOW, derivatives=True)
+        return network_factor(tracks, binaries.size, NETWORK, WINDOW)
+
+    def residual(self, binaries):
+        return self.signal + self.noise - self.templates(binaries).total().values
+
+    def measure(self, binaries):
+        pairs = self.templates(binaries).moments(Spectrum(BINS.start, self.residual(binaries)))
+        return sum(slopes(*pair, binaries.size) for pair in pairs)
+
+    def refine(self, **options):
+        options = {"tolerance": 1e-3, "max_iterations": 100} | options
+        return refined_fit(
+            self.start, self.factor(self.start), self.measure, self.factor, **options
+        )
+
+
+def chi_squared(residual):
+    return np.sum(np.abs(residual) ** 2)
+
+
+def test_the_refined_fit_is_the_joint_minimum_for_overlapping_binaries():
+    problem = Problem(binary(0.3), binary(0.300005, psi=0.2), binary(0.30002, mass_1=1.5, iota=2))
+    fitted, convergence = problem.refine()
+    assert convergence.rms_step <= 1e-3
+    best = chi_squared(problem.residual(fitted))
+    assert best < chi_squared(problem.noise)
+    sigma = 1 / np.linalg.norm(problem.factor(fitted), axis=1)
+    for row, column, side in np.ndindex(3, 8, 2):
+        step = np.zeros((3, 9))
+        step[row, column] = (side - 0.5) * 0.4 * sigma[row, column]
+        assert chi_squared(problem.residual(fitted.moved(step))) > best
+
+
+def test_the_refined_fit_converges_in_the_ecliptic_plane():
+    problem = Problem(binary(0.3, ecliptic_latitude=1e-4))
+    fitted, _ = problem.refine()
+    assert chi_squared(problem.residual(fitted)) < chi_squared(problem.noise)
+
+
+def test_a_fit_that_does_not_converge_fails_loudly():
+    with pytest.raises(RunError, match=r"stalled .* fit\.max_iterations"):
+        Problem(binary(0.3)).refine(max_iterations=1)
+
+
+def test_the_linear_fit_takes_the_same_step_and_keeps_the_masses_positive():
+    problem = Problem(binary(0.3, luminosity_distance=30.0))
+    start = problem.start
+    linear = linear_fit(problem.truth, start, problem.factor(start), problem.measure(start))
+    found, refined = linear.parameters(), problem.refine()[0].parameters()
+    errors = covariances(problem.truth, start.reference_time, problem.factor(start)).sigma[0]
+    shifts, apart = (np.subtract(found, other)[:, 0] / errors for other in (problem.truth, refined))
+    distance_sky_and_inclination = [0, 1, 2, 4]
+    assert np.linalg.norm(shifts[distance_sky_and_inclination]) > 0.3
+    assert np.abs(apart[distance_sky_and_inclination]).max() < 0.02
+    assert found.eta == pytest.approx(problem.truth.eta, rel=0.01)
+
+
+@given(st.integers(0, 1000), st.booleans())
+def test_conjugate_gradients_project_as_least_squares_do(seed, repeated):
+    rng = np.random.default_rng(seed)
+    vectors = rng.normal(size=(4, 2, 9, 300)) / np.sqrt(300)
+    if repeated:
+        vectors[3] = vectors[0]
+    data = rng.normal(size=(2, 300))
+
+    def apply(amounts):
+        return np.einsum("bsan,sn->bsa", vectors, np.einsum("bsa,bsan->sn", amounts, vectors))
+
+    target = np.einsum("bsan,sn->bsa", vectors, data)
+    amounts, history = conjugate_gradients.solve(apply, target, tolerance=1e-9, max_iterations=60)
+    assert history[-1] <= 1e-9
+    for system in range(2):
+        matrix = vectors[:, system].reshape(36, 300).T
+        expected = matrix @ np.linalg.lstsq(matrix, data[system], rcond=1e-10)[0]
+        np.testing.assert_allclose(matrix @ amounts[:, system].ravel(), expected, atol=1e-7)
+
+
+def test_conjugate_gradients_fail_loudly_when_they_stall():
+    rng = np.random.default_rng(0)
+    with pytest.raises(RunError, match="stalled"):
+        conjugate_gradients.solve(
+            lambda x: rng.normal(size=x.shape),
+            np.ones((5, 1, 9)),
+            tolerance=1e-6,
+            max_iterations=500,
+        )
+
+
+def test_fifty_digits_invert_what_doubles_cannot():
+    """The Pascal matrix is LLᵀ with binomial L, and its inverse is known in integers."""
+    mp = precise.context()
+    factor = pascal(20, kind="upper").astype(float)
+    assert np.linalg.cond(factor) ** 2 > 1e20
+    inverse = precise.invert_from_factor(mp, precise.columns(mp, factor))
+    expected = invpascal(20).astype(float)
+    np.testing.assert_allclose(np.array(inverse.covariance, dtype=float), expected, rtol=1e-15)
+    assert 0 < inverse.error < 1e-30

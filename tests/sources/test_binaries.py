@@ -1,0 +1,73 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from catalogs import NETWORK, binary, catalog, parameters
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bbo_dask.sources.binaries import Binaries, Parameters
+from bbo_dask.sources.tracks import Channels, evaluate
+
+MIDDLE = np.array([5e4])
+TIMES = np.array([[0.0, 3e4, 7e4, 1e5]])
+SITE = Channels((0, 1), 3)
+
+
+def analytic(binaries, derivatives=False):
+    signal = evaluate(binaries, NETWORK, SITE, TIMES, derivatives=derivatives)
+    return (signal.jacobian if derivatives else signal.envelope) * np.exp(1j * signal.phase)
+
+
+def assert_same(values, expected, tolerance):
+    assert np.abs(values - expected).max() < tolerance * np.abs(expected).max()
+
+
+@given(
+    st.floats(-np.pi / 2, np.pi / 2),
+    st.floats(0, np.pi),
+    st.lists(st.floats(0, 2 * np.pi), min_size=3, max_size=3),
+    st.floats(-0.3, 0.3),
+)
+def test_the_papers_parameters_describe_the_same_signal(latitude, iota, angles, tilt):
+    others = dict(zip(("ecliptic_longitude", "psi", "phase"), angles, strict=True))
+    start = parameters(catalog(binary(ecliptic_latitude=latitude, iota=iota, **others)))
+    moved = start.referred_to(MIDDLE).moved(np.array([[0, 0, 0, 0, tilt, 0.1, 1e-5, 1e-3, 0.01]]))
+    assert_same(analytic(moved.parameters().referred_to(MIDDLE)), analytic(moved), 1e-6)
+
+
+def test_packing_loses_nothing():
+    binaries = parameters(catalog(binary(0.3), binary(0.4, psi=2))).referred_to(MIDDLE.repeat(2))
+    joined = Binaries.join([binaries.take(slice(1)), binaries.take(slice(1, 2))])
+    np.testing.assert_array_equal(joined.take(slice(1)).cross, binaries.cross[:1])
+    np.testing.assert_array_equal(joined.pack(), binaries.pack())
+
+
+@pytest.mark.parametrize(("frequency", "coordinate"), [*product([0.3, 1.2], range(8)), (1.2, 8)])
+def test_derivatives_equal_central_differences(frequency, coordinate):
+    binaries = parameters(catalog(binary(frequency))).referred_to(MIDDLE)
+    derivative = analytic(binaries, derivatives=True)[coordinate]
+    # A change of 1e-3 leaves a truncation error of 2e-7, and about as much from rounding.
+    size = 1e-3 * np.abs(analytic(binaries)).max() / np.abs(derivative).max()
+    # η barely moves the signal: the same change would be no small step, and at 0.3 Hz a small
+    # step is lost in rounding. The waveform's tests cover that case in 60 digits.
+    size = min(size, 1e-3)
+    step = size * np.eye(9)[[coordinate]]
+    difference = (analytic(binaries.moved(step)) - analytic(binaries.moved(-step))) / (2 * size)
+    assert_same(difference, derivative, 1e-4 if coordinate == 8 else 2e-6)
+
+
+@pytest.mark.parametrize("column", range(9))
+def test_derivatives_in_the_papers_parameters(column):
+    start = parameters(catalog(binary(0.8)))
+    outer, inner = start.jacobian(MIDDLE)
+    binaries = start.referred_to(MIDDLE)
+    derivative = np.tensordot((outer @ inner)[0, :, column], analytic(binaries, True), 1)
+    size = 3e-3 * np.abs(analytic(binaries)).max() / np.abs(derivative).max()
+    ahead, behind = (
+        analytic(Parameters(*(np.array(start) + side * np.eye(9)[:, [column]])).referred_to(MIDDLE))
+        for side in (size, -size)
+    )
+    assert_same((ahead - behind) / (2 * size), derivative, 2e-5)
+    identity = start.inverse_inner(inner)[0] @ inner[0]
+    assert identity[column, column] == pytest.approx(1)
