@@ -191,8 +191,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def main() -> None:
-    """Exit with 0 on success, 2 on bad input and 1 otherwise."""
+def _speak_to_the_terminal() -> None:
     logger = logging.getLogger("bbo_dask")
     logger.addHandler(logging.StreamHandler())
     logger.setLevel(logging.INFO)
@@ -200,6 +199,11 @@ def main() -> None:
     warnings.showwarning = _show_warning
     # A batch system's SIGTERM then unwinds like Ctrl-C, and queued jobs are cancelled.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def main() -> None:
+    """Exit with 0 on success, 2 on bad input and 1 otherwise."""
+    _speak_to_the_terminal()
     try:
         app(prog_name="bbo-dask")
     except SystemExit as stop:

@@ -1,7 +1,8 @@
 """Best fits: the paper's single linear step, and a converged Gauss–Newton fit.
 
 Both start from the injected values: detection is not simulated. Neither knows how the data are
-represented; they see only the data's products with the binaries' derivatives.
+represented; they see only the data's products with the binaries' derivatives, and
+take the `curved` factors of `network_factor`.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.fisher import factor_snr, inverse, merged
+from bbo_dask.analysis.fisher import factor_snr, inverse, merged, times
+from bbo_dask.analysis.local_model import LocalModel
 from bbo_dask.arrays import Array
 from bbo_dask.errors import RunError
 from bbo_dask.sources.binaries import Binaries, Parameters
@@ -22,7 +24,6 @@ ORIENTATION_PRIOR = 0.2  # linear fit only: ln amplitude, λ, ψ and ι
 TEMPLATE_PRIOR = 0.3  # change of a template along any direction, over its norm
 
 _HISTORY = 12  # iterations that Anderson mixing combines
-_REFRESHED = 2000  # Fisher blocks renewed per iteration, those with the largest steps first
 _PATIENCE = 40  # iterations without a new smallest step that count as a stall
 
 
@@ -46,24 +47,21 @@ def _prior(start: Binaries, factor: Array) -> Array:
     return merged(relative, _diagonal(1 / widths))
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("bij,bj->bi", matrices, vectors)
-
-
 def linear_fit(truth: Parameters, start: Binaries, factor: Array, measured: Array) -> Binaries:
     """δλ = (Γ + prior)⁻¹⟨n|∂h⟩ along the paper's nine parameters, for each binary by itself."""
+    factor = factor[:, :9, :9]
     posterior = merged(factor, _prior(start, factor))
-    target = _times(inverse(posterior).swapaxes(1, 2), measured[:, :9])
+    target = times(inverse(posterior).swapaxes(1, 2), measured[:, :9])
     outer, inner = truth.jacobian(start.reference_time)
     held = np.broadcast_to(np.eye(9)[[0, 2, 3, 4]] / ORIENTATION_PRIOR, (start.size, 4, 9))
     q, r = np.linalg.qr(np.concatenate([posterior @ outer, held], axis=1))
-    step = _times(inverse(r), _times(q[:, :9].swapaxes(1, 2), target))
-    fitted = Parameters(*(np.array(truth) + _times(truth.inverse_inner(inner), step).T))
+    step = times(inverse(r), times(q[:, :9].swapaxes(1, 2), target))
+    fitted = Parameters(*(np.array(truth) + times(truth.inverse_inner(inner), step).T))
     return fitted.referred_to(start.reference_time)
 
 
 class Convergence(NamedTuple):
-    """Steps are lengths in the metric of the Fisher matrix, so in units of σ."""
+    """A step's length is the root of the χ² that it gains, so it is in units of σ."""
 
     iterations: float = 0
     rms_step: float = 0.0
@@ -74,7 +72,6 @@ def refined_fit(
     start: Binaries,
     factor: Array,
     measure: Callable[[Binaries], Array],
-    refactor: Callable[[Binaries], Array],
     *,
     tolerance: float,
     max_iterations: int,
@@ -82,37 +79,27 @@ def refined_fit(
 ) -> tuple[Binaries, Convergence]:
     """Minimise the joint χ² of all binaries.
 
-    `measure` gives the `slopes` of the data less all templates, `refactor` gives Fisher factors.
-    Each binary steps with its own block; Anderson mixing supplies the coupling between binaries,
-    which lets duplicates converge as well.
+    `measure` gives the `slopes` of the data less all templates; it is a pass over the data. Each
+    binary then steps to the minimum of its own `LocalModel`. Anderson mixing supplies the coupling
+    between binaries, which lets duplicates converge as well.
     """
-    prior = _prior(start, factor)
-    metric = merged(factor, prior)
-    unwhiten = inverse(metric)
-    factor = factor.copy()
+    prior = _prior(start, factor[:, :9, :9])
+    # Positions count in σ of the posterior at the start.
+    unwhiten = inverse(merged(factor[:, :9, :9], prior))
+    model = LocalModel(
+        factor[:, :, :9] @ unwhiten, factor[:, :, 9], prior @ unwhiten, unwhiten[:, 4:6]
+    )
     position = np.zeros((start.size, 9))
-    lengths = np.zeros(start.size)
     mixer = _Anderson()
     best, best_iteration = np.inf, 0
     for iteration in range(1, max_iterations + 1):
-        offset = _times(unwhiten, position)
-        current = start.moved(offset)
-        stale = np.sort(np.argsort(-lengths)[: min(_REFRESHED, np.sum(lengths > 0.1))])
-        if len(stale):
-            factor[stale] = refactor(current.take(stale))
-        measured = measure(current)
-        gradient = measured[:, :9] - _times(prior.swapaxes(1, 2), _times(prior, offset))
-        # Near the ecliptic the Doppler phase is quadratic in latitude. Without that curvature
-        # the steps would jump to and fro across the plane.
-        bend = np.sqrt(np.maximum(-measured[:, 9], 0))[:, None, None] * np.eye(9)[4:6]
-        root = inverse(merged(factor, prior, bend))
-        whitened = _times(root.swapaxes(1, 2), gradient)
-        step = _times(metric, _times(root, whitened))
-        lengths = np.linalg.norm(whitened, axis=1)
+        measured = measure(start.moved(times(unwhiten, position)))
+        gradient = times(unwhiten.swapaxes(1, 2), measured[:, :9])
+        step, lengths = model.descend(position, gradient, measured[:, 9])
         rms = float(np.sqrt(np.mean(lengths**2)))
         observe(state := Convergence(iteration, rms, float(lengths.max())))
         if rms <= tolerance:
-            return start.moved(_times(unwhiten, position + step)), state
+            return start.moved(times(unwhiten, position + step)), state
         if rms < best:
             best, best_iteration = rms, iteration
         elif not np.isfinite(rms) or iteration - best_iteration >= _PATIENCE:

@@ -45,7 +45,7 @@ def fisher_blocks(binaries: Binaries, network: Network, frame: Frame) -> tuple[A
         pair.signal.frequency < window.passband[2]
     )
     power = pair.panels.sum_by_binary((pair.power(network, window) * inside).sum(1), binaries.size)
-    return network_factor(tracks, binaries.size, network, window), power
+    return network_factor(tracks, binaries.size, network, window, curved=True), power
 
 
 def orthonormal_bases(

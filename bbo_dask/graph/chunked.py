@@ -137,11 +137,8 @@ class ChunkedRun:
             lambda rows: (experiment.parameters.take(rows), experiment.network, experiment.window),
         ):
             snr[rows] = values
-        factor, power = self._fisher_blocks(self._truth)
-        return {"snr": snr, "factor": factor, "power": power}
-
-    def _fisher_blocks(self, binaries: Binaries) -> tuple[Array, Array]:
-        factor, power = np.zeros((binaries.size, 9, 9)), np.zeros(binaries.size)
+        binaries = self._truth
+        factor, power = np.zeros((binaries.size, 10, 10)), np.zeros(binaries.size)
         for batch, result in self._passes.over(
             "fisher-blocks",
             "Fisher blocks",
@@ -150,7 +147,7 @@ class ChunkedRun:
             lambda batch: (binaries.take(batch), self._experiment.network, self._frame),
         ):
             factor[batch], power[batch] = result
-        return factor, power
+        return {"snr": snr, "factor": factor, "power": power}
 
     def _sum_over_chunks(
         self,
@@ -194,7 +191,6 @@ class ChunkedRun:
                 fitted,
                 factor,
                 measure,
-                lambda binaries: self._fisher_blocks(binaries)[0],
                 tolerance=options.tolerance,
                 max_iterations=options.max_iterations,
                 observe=self._log_step,

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.utils import format_bytes
+from distributed.system import MEMORY_LIMIT
 
 from bbo_dask.analysis.correlation import Correlator
 from bbo_dask.analysis.forecast import PairOverlap
 from bbo_dask.analysis.status import visibility
 from bbo_dask.arrays import Array
 from bbo_dask.config import Config
+from bbo_dask.constants import YEAR
 from bbo_dask.errors import InputError
 from bbo_dask.instrument.delays import PASSBAND
 from bbo_dask.instrument.spectrum import band_bins
@@ -30,6 +33,7 @@ from bbo_dask.sources.window import Window
 COLUMNS = [name for name in CATALOG_VARIABLES if name != "binary"]
 
 _PAPER_COUNT = 100
+_DRIVER_BYTES_PER_BINARY = 8000  # the solvers' vectors and each binary's Fisher factors
 _FEWEST_BINS = 10
 _SHORTEST_TAPER = 0.005
 _LARGEST_EXPLICIT_PROJECTOR = 600  # binaries; its factorisation grows with their cube
@@ -76,6 +80,7 @@ class Experiment:
         self.window = observation_window(config)
         self.band = config.correlation.band
         self._check_band()
+        self._check_driver_memory(catalog)
         self.catalog = self._drawn() if catalog is None else catalog
         self.parameters = Parameters.from_masses(**self.catalog)
         self.seen, self.status = visibility(self.parameters, self.window)
@@ -143,6 +148,21 @@ class Experiment:
             raise InputError(
                 f"correlation.band [{low:g}, {high:g}] holds under {_FEWEST_BINS} frequency bins "
                 f"of {span:g} s; widen it or raise observation.duration"
+            )
+
+    def _check_driver_memory(self, catalog: Columns | None) -> None:
+        """Before the draw, which would itself take minutes at such sizes."""
+        foreground = self.config.foreground
+        count: float = foreground.count or 0
+        if catalog is not None:
+            count = len(catalog["phase"])
+        elif foreground.population == "cosmological" and foreground.count != 0:
+            count = min(count or np.inf, foreground.merger_rate * self.window.stop / YEAR)
+        if (needed := count * _DRIVER_BYTES_PER_BINARY) > MEMORY_LIMIT:
+            raise InputError(
+                f"{count:.3g} binaries need about {format_bytes(round(needed))} of memory in this "
+                f"process, and there are {format_bytes(MEMORY_LIMIT)}. Lower foreground.count, use "
+                "a smaller catalog, or start the command on a larger machine."
             )
 
     def _check_crowding(self, in_band: int) -> None:

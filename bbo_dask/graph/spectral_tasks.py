@@ -108,7 +108,7 @@ def true_signal(plan: SpectralPlan, index: int, snr: Array) -> TrueSignal:
             unresolved.add(signal.pick(*_PAIR))
         inside = signal.pick(*_PAIR).view(common_bins(signal.bins, band))
         power[binary] = np.sum(np.abs(inside) ** 2)
-    factor = network_factor(templates.tracks, truth.size, network, window)
+    factor = network_factor(templates.tracks, truth.size, network, window, curved=True)
     table = {
         "resolved": ("binary", resolved),
         "selected": ("binary", resolved & (power > SELECTION_POWER)),
@@ -183,7 +183,7 @@ def fit(
 ) -> Fit:
     """Fit one group of batches."""
     experiment, group = plan.experiment, plan.joined(plan.groups[index])
-    network, window, options = experiment.network, experiment.window, experiment.config.fit
+    window, options = experiment.window, experiment.config.fit
     table = xr.concat([signal.binaries for signal in signals], "binary")
     resolved = table["resolved"].to_numpy()
     occupied = list(compress(group.occupied, resolved))
@@ -198,10 +198,6 @@ def fit(
             residual = Spectrum(data.start, data.values - templates.total().values)
         return np.sum([slopes(*each, binaries.size) for each in templates.moments(residual)], 0)
 
-    def refactor(binaries: Binaries) -> Array:
-        tracks = follow(binaries, network, window, derivatives=True)
-        return network_factor(tracks, binaries.size, network, window)
-
     convergence = Convergence()
     if resolved.any() and options.method == "linear":
         fitted = linear_fit(truth, fitted, factor, measure(fitted))
@@ -214,7 +210,6 @@ def fit(
             fitted,
             factor,
             measure,
-            refactor,
             tolerance=options.tolerance,
             max_iterations=options.max_iterations,
         )

@@ -12,7 +12,7 @@ from bbo_dask.errors import InputError
 from bbo_dask.io.dialects import ANGLE_UNITS, MEANINGS, NATIVE, Meaning, plain, recognize
 from bbo_dask.io.table import Column, Table
 from bbo_dask.sources.frames import equatorial_to_ecliptic
-from bbo_dask.sources.waveform import time_to_coalescence
+from bbo_dask.sources.waveform import chirp_mass_and_eta, time_to_coalescence
 
 # Two columns that give one quantity may differ by their rounding, and no more.
 ROUNDING = 5e-3  # relative, or in rad
@@ -75,7 +75,7 @@ class Conversion:
             self._note(f"redshifted masses from {', '.join(sorted(set(basis)))}")
         if self._given["redshift"] and not is_source_frame:
             self._note("masses taken as already redshifted")
-        chirp_mass, eta = _chirp_mass_and_eta(mass_1, mass_2)
+        chirp_mass, eta = chirp_mass_and_eta(mass_1, mass_2)
         ratio = np.minimum(mass_1, mass_2) / np.maximum(mass_1, mass_2)
         implied = (mass_1, mass_2, chirp_mass, mass_1 + mass_2, ratio, eta)
         for name, values in zip(names, implied, strict=True):
@@ -123,7 +123,7 @@ class Conversion:
                 starts[at] = each._replace(column=each.column._replace(values=values))
         frequency = self._require("start_frequency")
         with np.errstate(all="ignore"):
-            chirp = time_to_coalescence(*_chirp_mass_and_eta(mass_1, mass_2), frequency.values)
+            chirp = time_to_coalescence(*chirp_mass_and_eta(mass_1, mass_2), frequency.values)
         if time:
             slack = np.where(time.values > 0, CHIRP_MISMATCH * time.values + LIGHT_TIME, np.inf)
             self._agree(time, _Reading(chirp, frequency.headings), slack)
@@ -247,12 +247,6 @@ class Conversion:
     def _note(self, note: str) -> None:
         if note not in self.notes:
             self.notes.append(note)
-
-
-def _chirp_mass_and_eta(mass_1: Array, mass_2: Array) -> tuple[Array, Array]:
-    total = mass_1 + mass_2
-    eta = np.minimum(mass_1 * mass_2 / total**2, 0.25)
-    return total * eta**0.6, eta
 
 
 def _component_masses(given: dict[str, Array]) -> tuple[Array, Array, tuple[str, str]] | None:

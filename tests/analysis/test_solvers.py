@@ -4,12 +4,14 @@ from catalogs import NETWORK, NYQUIST, binary, catalog, parameters
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import invpascal, pascal
+from scipy.optimize import minimize
 
 from bbo_dask import RunError
 from bbo_dask.analysis import conjugate_gradients, precise
 from bbo_dask.analysis.covariance import covariances
 from bbo_dask.analysis.fisher import network_factor
 from bbo_dask.analysis.fit import linear_fit, refined_fit, slopes
+from bbo_dask.analysis.local_model import LocalModel
 from bbo_dask.instrument.spectrum import Spectrum
 from bbo_dask.sources.heterodyne import Templates, occupied_bins
 from bbo_dask.sources.tracks import follow
@@ -34,7 +36,7 @@ class Problem:
 
     def factor(self, binaries):
         tracks = follow(binaries, NETWORK, WINDOW, derivatives=True)
-        return network_factor(tracks, binaries.size, NETWORK, WINDOW)
+        return network_factor(tracks, binaries.size, NETWORK, WINDOW, curved=True)
 
     def residual(self, binaries):
         return self.signal + self.noise - self.templates(binaries).total().values
@@ -45,9 +47,7 @@ class Problem:
 
     def refine(self, **options):
         options = {"tolerance": 1e-3, "max_iterations": 100} | options
-        return refined_fit(
-            self.start, self.factor(self.start), self.measure, self.factor, **options
-        )
+        return refined_fit(self.start, self.factor(self.start), self.measure, **options)
 
 
 def chi_squared(residual):
@@ -73,6 +73,27 @@ def test_the_refined_fit_converges_in_the_ecliptic_plane():
     assert chi_squared(problem.residual(fitted)) < chi_squared(problem.noise)
 
 
+@given(st.integers(0, 1000), st.sampled_from([0.0, 0.3, 5.0]))
+def test_a_local_model_steps_to_a_minimum_of_its_chi_squared(seed, bend):
+    rng = np.random.default_rng(seed)
+    jacobian = np.eye(10, 9) + 0.1 * rng.normal(size=(10, 9))
+    curve, residual = bend * rng.normal(size=10), rng.normal(size=10)
+    tilt, position = np.eye(9)[4:6], rng.normal(size=9)
+
+    def signal(z):
+        return jacobian @ z + curve * np.sum((tilt @ z) ** 2) / 2
+
+    def cost(z):
+        return chi_squared(residual + signal(position) - signal(z)) + chi_squared(0.1 * z)
+
+    model = LocalModel(jacobian[None], curve[None], 0.1 * np.eye(9)[None], tilt[None])
+    gradient = residual @ (jacobian + np.outer(curve, tilt.T @ tilt @ position))
+    step, length = model.descend(position[None], gradient[None], np.array([residual @ curve]))
+    found = position + step[0]
+    assert cost(position) - cost(found) == pytest.approx(length[0] ** 2)
+    assert cost(found) - minimize(cost, found).fun < 1e-4
+
+
 def test_a_fit_that_does_not_converge_fails_loudly():
     with pytest.raises(RunError, match=r"stalled .* fit\.max_iterations"):
         Problem(binary(0.3)).refine(max_iterations=1)
@@ -83,7 +104,9 @@ def test_the_linear_fit_takes_the_same_step_and_keeps_the_masses_positive():
     start = problem.start
     linear = linear_fit(problem.truth, start, problem.factor(start), problem.measure(start))
     found, refined = linear.parameters(), problem.refine()[0].parameters()
-    errors = covariances(problem.truth, start.reference_time, problem.factor(start)).sigma[0]
+    errors = covariances(
+        problem.truth, start.reference_time, problem.factor(start)[:, :9, :9]
+    ).sigma[0]
     shifts, apart = (np.subtract(found, other)[:, 0] / errors for other in (problem.truth, refined))
     distance_sky_and_inclination = [0, 1, 2, 4]
     assert np.linalg.norm(shifts[distance_sky_and_inclination]) > 0.3

@@ -1,0 +1,83 @@
+"""Time and memory at ten times the binaries and the duration, and on one worker against two.
+
+Each job gets a new cluster, which is started and warmed up before the clock runs.
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+from gauges import Usage, measured
+
+import bbo_dask
+from bbo_dask.graph.clients import connect
+from bbo_dask.graph.experiment import Experiment
+
+WORKFLOWS = Path(__file__).parent.parent / "workflows"
+MISSION = bbo_dask.load_config(WORKFLOWS / "mission.toml")
+WARM_UP = MISSION.updated(
+    {"observation.duration": 4e4, "projection.chunk_duration": 1e4, "foreground.count": 5}
+)
+
+Job = Callable[[Client], Any]
+
+
+def mission(count: int, duration: float) -> Job:
+    changes = {"foreground.count": count, "observation.duration": duration}
+    return partial(bbo_dask.run, MISSION.updated(changes))
+
+
+def fisher(count: int) -> Job:
+    """The mission's binaries, seen for the default 1e5 s."""
+    catalog = Experiment(MISSION.updated({"foreground.count": count}), None).catalog
+    return partial(bbo_dask.fisher, catalog, None)
+
+
+def sweep(realizations: int) -> Job:
+    config = bbo_dask.load_config(WORKFLOWS / "pulls_foreground.toml")
+    return partial(bbo_dask.sweep, config, omega=1e-15, realizations=realizations)
+
+
+def measure(job: Job, workers: int = 2) -> Usage:
+    with connect(workers=workers) as client:
+        bbo_dask.run(WARM_UP, client)
+        with measured() as usage:
+            job(client)
+    return usage
+
+
+def compare(name: str, first: Usage, second: Usage) -> None:
+    print(
+        f"| {name} | {first.seconds:.1f} s, {second.seconds:.1f} s "
+        f"| {second.seconds / first.seconds:.2f} "
+        f"| {first.gigabytes:.2f} GB, {second.gigabytes:.2f} GB "
+        f"| {second.gigabytes / first.gigabytes:.2f} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true", help="also the whole mission: over an hour")
+    full = parser.parse_args().full
+    print("| From, to | Wall times | Ratio | Memory | Ratio |\n|---|---|---|---|---|")
+    small, crowded = measure(mission(1000, 1e7)), measure(mission(10_000, 1e7))
+    compare("mission at 1e7 s: 1e3, 1e4 binaries", small, crowded)
+    compare(
+        "mission of 1e3 binaries: 2e6 s, 2e7 s", *(measure(mission(1000, t)) for t in (2e6, 2e7))
+    )
+    compare("`fisher`: 1e4, 1e5 binaries", measure(fisher(10_000)), measure(fisher(100_000)))
+    compare("sweep of 60 refined fits: 2, 1 workers", measure(sweep(60)), measure(sweep(60), 1))
+    compare(
+        "mission, 1e4 binaries in 1e7 s: 2, 1 workers", crowded, measure(mission(10_000, 1e7), 1)
+    )
+    if full:
+        whole = mission(100_000, 1e8)
+        compare("whole mission: 2, 1 workers", measure(whole), measure(whole, 1))
+
+
+if __name__ == "__main__":
+    main()
