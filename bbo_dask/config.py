@@ -196,10 +196,10 @@ class ProjectionConfig(_Section):
         default=1e6, ge=1e4, le=4e6, description="Longest time chunk of `tracks` in s."
     )
     tolerance: Real = Field(
-        default=1e-4,
+        default=5e-3,
         ge=1e-5,
         le=0.1,
-        description="Relative residual at which the solver of `tracks` stops.",
+        description="Residual, relative to the data or the noise, at which `tracks` stops solving.",
     )
     max_iterations: Whole = Field(
         default=200, ge=1, description="The run fails if the solver needs more."

@@ -7,6 +7,7 @@ import numpy as np
 from bbo_dask.arrays import Array
 from bbo_dask.errors import RunError
 
+_ROUNDING = 1e-5  # of a target: the operator works in single precision
 _PATIENCE = 15  # iterations without a new smallest residual that count as a stall
 
 
@@ -24,14 +25,17 @@ def solve(
     """Solve independent systems that share each call of `apply`.
 
     `target` is `(binary, ..., 9)`, with one system for each index of the middle axes. Returns the
-    solution and, for each iteration, the largest residual relative to its target.
+    solution and, for each iteration, the largest residual relative to its target. A target louder
+    than unit noise counts as that noise, so that a poor fit leaves no more behind than a good one.
     """
     solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
-    initial = power = _dot(target, target)
+    power = _dot(target, target)
+    scale = np.minimum(power, 9 * len(target))
+    floor = np.minimum(_ROUNDING**2 * power, tolerance**2 * scale)
     history: list[float] = []
     while len(history) < max_iterations:
         # A converged system rests, or rounding would lead it astray where binaries repeat.
-        direction *= power > tolerance**2 * initial
+        direction *= power > floor
         image = apply(direction)
         length = _ratio(power, _dot(direction, image))
         solution += length * direction
@@ -39,7 +43,7 @@ def solve(
         power, previous = _dot(residual, residual), power
         direction *= _ratio(power, previous)
         direction += residual
-        history.append(float(np.sqrt(_ratio(power, initial).max())))
+        history.append(float(np.sqrt(_ratio(power, scale).max())))
         if not np.isfinite(power).all() or len(history) - np.argmin(history) > _PATIENCE:
             break
         if history[-1] <= tolerance:

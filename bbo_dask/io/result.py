@@ -85,7 +85,7 @@ GROUP_VARIABLES = {
     "fit": {"binary": CATALOG_VARIABLES["binary"], **PARAMETER_VARIABLES},
     "solver": {
         "iteration": Variable("1", "iteration of the matrix-free projection"),
-        "residual": Variable("1", "largest residual relative to its right-hand side"),
+        "residual": Variable("1", "largest residual, relative to its data or to the noise"),
     },
 }
 

@@ -29,7 +29,7 @@ CROSSING = [
 
 
 def both(client, config):
-    names = ("spectrum", "tracks")
+    config, names = config.updated({"projection.tolerance": 1e-4}), ("spectrum", "tracks")
     return (run(config.updated({"projection.representation": name}), client) for name in names)
 
 
@@ -124,6 +124,6 @@ def test_a_killed_run_resumes_from_its_last_stage(client, tmp_path):
     assert {name: stored[name] for name in expected.data_vars} == {
         name: value.item() for name, value in expected.data_vars.items()
     }
-    assert stored["projection_residual"] < 1e-4
+    assert 0 < stored["projection_residual"] <= LONG.projection.tolerance
     assert stored["n_unresolved"] == np.sum(expected["catalog"]["snr"] < 50) > 0
     assert abs(stored["c_proj"] - stored["c_unresolved"]) < 0.1 * stored["c_sub"]
