@@ -192,7 +192,7 @@ def test_laser_noise_cancels_in_the_second_generation():
         ({"correlation.band": (0.2, 0.20001)}, "widen"),
         ({"correlation.band": (0.2, 2.6)}, "noise.method"),
         ({"observation.taper": 0}, "taper"),
-        ({"foreground.count": 10**6}, "over half"),
+        ({"foreground.count": 10**5}, "over half"),
         ({"foreground.population": "cosmological"}, "over half"),
         ({"noise.laser": 1, "noise.method": "spectrum"}, "streams"),
         ({"network.arm_length": 4e8, "projection.representation": "tracks"}, "null"),
@@ -203,3 +203,10 @@ def test_what_cannot_work_is_refused_and_leaves_no_folder(client, tmp_path, chan
     with pytest.raises(InputError, match=message):
         run(Config().updated(changes), client, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_population_too_large_for_the_driver_is_refused_before_it_is_drawn(monkeypatch):
+    monkeypatch.setattr("bbo_dask.graph.experiment.MEMORY_LIMIT", 2**30)
+    config = Config(observation={"duration": 1e9}, foreground={"population": "cosmological"})
+    with pytest.raises(InputError, match=r"3.17e\+06 binaries need about .* foreground.count"):
+        run(config)

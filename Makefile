@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+PEERS ?= .venv-peers
+OUT ?= results
+BIN := $(VENV)/bin
+
+.PHONY: run test lint paper mission bench docs
+
+run: $(VENV)/.package
+	$(BIN)/bbo-dask run workflows/paper.toml --out "$(OUT)/paper"
+	@$(BIN)/bbo-dask report "$(OUT)/paper"
+
+test: $(VENV)/.tools
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+paper: $(VENV)/.package
+	@$(BIN)/python workflows/reproduce_paper.py "$(OUT)/paper-figures"
+
+mission: $(VENV)/.package
+	$(BIN)/python benchmarks/mission.py workflows/mission.toml "$(OUT)/mission"
+
+bench: $(VENV)/.package $(PEERS)/.package
+	$(PEERS)/bin/python benchmarks/peers.py
+	$(BIN)/python benchmarks/commands.py
+	$(BIN)/python benchmarks/scaling.py
+
+docs: $(VENV)/.package
+	$(BIN)/python docs/generate.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e .
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e '.[test,lint]'
+	@touch $@ $(VENV)/.package
+
+$(PEERS)/.package: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet -r benchmarks/requirements.txt -e .
+	@touch $@

@@ -1,0 +1,72 @@
+"""Write the reference tables of the docs from the declarations in the code: `make docs`."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from bbo_dask.config import SECTIONS, Config
+from bbo_dask.io import fisher, result
+from bbo_dask.io.netcdf import Variable
+
+DOCS = Path(__file__).parent
+MARKED = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_LIMITS = {"ge": "≥", "gt": ">", "le": "≤"}
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    header = list(header)
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+def literal(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(literal, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else json.dumps(value)
+
+
+def key_row(name: str, field: FieldInfo) -> list[str]:
+    allowed = [
+        f"{sign} {getattr(rule, limit):g}"
+        for rule in field.metadata
+        for limit, sign in _LIMITS.items()
+        if hasattr(rule, limit)
+    ]
+    if get_origin(field.annotation) is Literal:
+        allowed = [f"`{choice}`" for choice in get_args(field.annotation)]
+    default = "unset" if field.default is None else f"`{literal(field.default)}`"
+    return [f"`{name}`", default, ", ".join(allowed), field.description or ""]
+
+
+def configuration() -> str:
+    header = ["Key", "Default", "Allowed", "Meaning"]
+    parts = [table(header, [key_row("seed", Config.model_fields["seed"])])]
+    for name, model in SECTIONS.items():
+        rows = [key_row(*item) for item in model.model_fields.items()]
+        parts.append(f"## [{name}]\n\n{model.__doc__}\n\n{table(header, rows)}")
+    return "\n".join(parts)
+
+
+def variables(declared: Mapping[str, Variable]) -> str:
+    rows = [(f"`{name}`", *variable) for name, variable in declared.items()]
+    return table(["Variable", "Units", "Meaning"], rows)
+
+
+def rendered(text: str) -> str:
+    blocks = {
+        "configuration": configuration(),
+        "summary": variables(result.SUMMARY_VARIABLES),
+        "fisher": variables(
+            {key: v for key, v in fisher.VARIABLES.items() if key not in result.CATALOG_VARIABLES}
+        ),
+        **{name: variables(group) for name, group in result.GROUP_VARIABLES.items()},
+    }
+    return MARKED.sub(lambda found: found[1] + blocks[found[2]] + found[3], text)
+
+
+if __name__ == "__main__":
+    for page in DOCS.glob("*.md"):
+        page.write_text(rendered(page.read_text(encoding="utf-8")), encoding="utf-8")
