@@ -8,7 +8,7 @@ from bbo_dask import Config, tdi_signal
 from bbo_dask.analysis.correlation import Correlator
 from bbo_dask.graph.overlap import overlap_table
 from bbo_dask.instrument.network import Network
-from bbo_dask.instrument.noise import channel_psd
+from bbo_dask.instrument.noise import weighting_psd
 from bbo_dask.instrument.spectrum import Spectrum
 from bbo_dask.sources.binaries import Parameters
 from bbo_dask.sources.waveform import chirp_mass_and_eta, time_to_coalescence
@@ -80,7 +80,7 @@ def direct_spectrum(table, duration, taper, sample_rate=2 * NYQUIST):
     series = tdi_signal(table, np.arange(count) * (duration / count)).to_numpy()
     window = tukey(count, taper, sym=False)
     transform = np.fft.rfft(series * window / np.sqrt(np.mean(window**2)))[..., 1:]
-    noise = channel_psd(NETWORK, np.arange(1, count // 2 + 1) / duration)
+    noise = weighting_psd(NETWORK, np.arange(1, count // 2 + 1) / duration)
     return Spectrum(1, transform * (duration / count) * np.sqrt(4 / (duration * noise)))
 
 

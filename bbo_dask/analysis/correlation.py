@@ -15,7 +15,7 @@ from bbo_dask.analysis.forecast import Band, Forecast, PairOverlap, forecast, op
 from bbo_dask.arrays import Array
 from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.instrument.network import Network
-from bbo_dask.instrument.noise import channel_psd
+from bbo_dask.instrument.noise import channel_psd, weighting_psd
 from bbo_dask.instrument.spectrum import Spectrum, band_bins, bin_frequencies
 from bbo_dask.sources.background import PowerLaw
 
@@ -82,7 +82,7 @@ class Correlator:
 
     def background_spectra(self, frequencies: Array) -> tuple[Array, Array]:
         """Auto (2, 3, ...) and cross (3, ...) spectra at Ω_ref, relative to the noise."""
-        level = self._reference.strain_psd(frequencies) / channel_psd(self.network, frequencies)
+        level = self._reference.strain_psd(frequencies) / weighting_psd(self.network, frequencies)
         return self.overlap.auto(frequencies) * level, self.overlap.cross(frequencies) * level
 
     def weights(self, frequencies: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
-from bbo_dask.instrument.noise import channel_psd
+from bbo_dask.instrument.noise import weighting_psd
 from bbo_dask.instrument.response import phasor
 from bbo_dask.sources.panels import NODES, Panels, powers, to_polynomial
 from bbo_dask.sources.tracks import Track
@@ -28,7 +28,7 @@ class _Polynomials:
     def __init__(self, track: Track, inverse_factor: Array, network: Network) -> None:
         self.panels = track.panels
         signal = track.signal
-        whitened = signal.jacobian / np.sqrt(channel_psd(network, signal.frequency))
+        whitened = signal.jacobian / np.sqrt(weighting_psd(network, signal.frequency))
         vectors = np.einsum("adcpn,pab->pbdcn", whitened, inverse_factor[track.panels.owner])
         self.vectors = to_polynomial(vectors).reshape(len(vectors), 9, -1, NODES)
         self.phase = to_polynomial(signal.phase)

@@ -41,10 +41,12 @@ def fisher_blocks(binaries: Binaries, network: Network, frame: Frame) -> tuple[A
         follow(binaries, network, window, SENSITIVE_CHANNELS, derivatives=True, nodes=_BLOCK_NODES)
     )
     pair = tracks[0]
-    inside = (pair.signal.frequency > window.passband[1]) & (
-        pair.signal.frequency < window.passband[2]
-    )
-    power = pair.panels.sum_by_binary((pair.power(network, window) * inside).sum(1), binaries.size)
+    _, low, high, _ = window.passband
+    inside = (pair.signal.frequency > low) & (pair.signal.frequency < high)
+    # The sharp ends of chunks spread a line beside the band, to 1/(2π²·bins away) of its power.
+    spread = 1 / (2 * np.pi**2 * (low - window.passband[0]) * frame.duration)
+    share = np.where(inside, 1, spread if frame.chunks > 1 else 0)
+    power = pair.panels.sum_by_binary((pair.power(network, window) * share).sum(1), binaries.size)
     return network_factor(tracks, binaries.size, network, window, curved=True), power
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
-from bbo_dask.instrument.noise import channel_psd
+from bbo_dask.instrument.noise import weighting_psd
 
 
 def band_bins(band: tuple[float, float], duration: float) -> range:
@@ -38,7 +38,7 @@ def bin_frequencies(bins: range, duration: float) -> Array:
 
 def whitening(network: Network, bins: range, duration: float) -> Array:
     """√(4/(T S)) in A, E and T, `(channel=3, bin)`."""
-    return np.sqrt(4 / duration / channel_psd(network, bin_frequencies(bins, duration)))
+    return np.sqrt(4 / duration / weighting_psd(network, bin_frequencies(bins, duration)))
 
 
 class Spectrum(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import DETECTORS, Network
-from bbo_dask.instrument.noise import channel_psd
+from bbo_dask.instrument.noise import weighting_psd
 from bbo_dask.instrument.orbits import centre, periodic_constellation
 from bbo_dask.instrument.response import Response, SkyFrame, dot
 from bbo_dask.sources.binaries import Binaries, Parameters
@@ -124,7 +124,7 @@ class Track(NamedTuple):
         """
         count = self.signal.phase.shape[1]
         weights = self.panels.weights(count) * window.taper_at(self.panels.times(count)) ** 2
-        return np.sqrt(weights / channel_psd(network, self.signal.frequency)[: self.site.width])
+        return np.sqrt(weights / weighting_psd(network, self.signal.frequency)[: self.site.width])
 
     def power(self, network: Network, window: Window) -> Array:
         """The SNR² that each node stands for, `(panel, node)`."""

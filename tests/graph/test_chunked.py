@@ -85,7 +85,7 @@ def test_awkward_binaries_do_not_spoil_tracks(client, method):
 
 def test_the_loss_of_background_power_is_corrected(client):
     """A loud background measures the 2 % that 300 binaries take: C of it projected, over C."""
-    changes = {"foreground.count": 300, "fit.include_background": False, "fit.method": "linear"}
+    changes = {"foreground.count": 300, "foreground.snr_threshold": 0, "fit.method": "linear"}
     experiment = Experiment(LONG.updated(changes), None)
     (cell,) = ChunkedRun(experiment, client, Stages(None), False).cells(0, [1e-6])
     loss = 1 - cell["power_kept"]

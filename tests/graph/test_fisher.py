@@ -2,12 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from catalogs import AWKWARD, NETWORK, binary, catalog, direct_spectrum
+from catalogs import AWKWARD, NETWORK, NYQUIST, binary, catalog, direct_spectrum, parameters
 
 from bbo_dask import Config, InputError, fisher, read_catalog, tdi_signal
 from bbo_dask.analysis import covariance, status
+from bbo_dask.analysis.fisher import network_factor
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.sources.binaries import Parameters
+from bbo_dask.sources.tracks import follow
+from bbo_dask.sources.window import Window
 
 
 @pytest.fixture(scope="module")
@@ -34,12 +37,15 @@ def test_snrs_and_errors_equal_the_reference(reference):
 
 
 def test_doubles_agree_with_fifty_digits_where_they_are_used(reference, monkeypatch):
-    quick = fisher(reference["binaries"])
+    truth, window = parameters(reference["binaries"]), Window(1e5, NYQUIST)
+    binaries = window.refer(truth)
+    factor = network_factor(follow(binaries, NETWORK, window, derivatives=True), 8, NETWORK, window)
+    quick = covariance.covariances(truth, binaries.reference_time, factor)
     monkeypatch.setattr(covariance, "DOUBLES_SUFFICE", 0)
-    precise = fisher(reference["binaries"])
-    assert (precise["digits"] == 50).all()
-    np.testing.assert_allclose(quick["sigma"], precise["sigma"], rtol=1e-6)
-    np.testing.assert_allclose(quick["correlation"], precise["correlation"], atol=1e-6)
+    precise = covariance.covariances(truth, binaries.reference_time, factor)
+    assert quick.digits.min() < precise.digits.min() == 50
+    np.testing.assert_allclose(quick.sigma, precise.sigma, rtol=1e-6)
+    np.testing.assert_allclose(quick.correlation, precise.correlation, atol=1e-6)
 
 
 def test_the_papers_strong_correlations_at_057_hz():
@@ -93,9 +99,14 @@ def test_a_row_does_not_depend_on_the_others(awkward):
 
 @pytest.mark.parametrize("name", ["merging", "black holes merging"])
 def test_the_snr_of_a_fading_binary_equals_that_of_its_time_series(awkward, name):
-    direct = np.linalg.norm(direct_spectrum(catalog(AWKWARD[name]), 1e5, 0).values[:, :2])
-    null = np.linalg.norm(direct_spectrum(catalog(AWKWARD[name]), 1e5, 1e-4).values[:, 2, 40_000:])
-    assert awkward["snr"].sel(binary=name) == pytest.approx(np.hypot(direct, null), rel=2e-3)
+    direct = np.linalg.norm(direct_spectrum(catalog(AWKWARD[name]), 1e5, 0).values)
+    assert awkward["snr"].sel(binary=name) == pytest.approx(direct, rel=2e-3)
+
+
+def test_what_leaks_into_t_adds_no_snr_at_low_frequencies():
+    table = catalog(binary(0.003))
+    sensitive = np.linalg.norm(direct_spectrum(table, 1e5, 0).values[:, :2])
+    assert fisher(table)["snr"].item() == pytest.approx(sensitive, rel=2e-3)
 
 
 def test_batches_on_a_cluster_give_the_same_rows_and_whole_files(client, tmp_path):

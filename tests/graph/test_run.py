@@ -101,7 +101,10 @@ def test_one_worker_gives_the_numbers_of_two(client):
         alone = [run(config, single) for config in configs]
     for config, expected in zip(configs, alone, strict=True):
         for ours, theirs in zip(run(config, client).subtree, expected.subtree, strict=True):
-            xr.testing.assert_allclose(ours.to_dataset(), theirs.to_dataset(), rtol=1e-9, atol=0)
+            # A spectrum after projection is a small difference, rounded like the data of 1e-22.
+            # Spectra are stored in single precision.
+            rtol, atol = (2e-7, 1e-34) if ours.name == "spectra" else (1e-9, 0)
+            xr.testing.assert_allclose(ours.to_dataset(), theirs.to_dataset(), rtol=rtol, atol=atol)
 
 
 def test_building_the_graph_computes_nothing_and_names_its_tasks():

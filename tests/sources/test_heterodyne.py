@@ -30,9 +30,7 @@ def templates(table):
 def test_compact_spectra_equal_the_transform_of_the_time_series(name):
     table = catalog(AWKWARD[name])
     expected = direct_spectrum(table, WINDOW.stop, WINDOW.taper)
-    # Below 50 mHz the noise in T vanishes, and whitening would magnify rounding.
-    bins = range(5000, RECORDED.stop)
-    assert relative_power(templates(table).total().view(bins), expected.view(bins)) < 1e-8
+    assert relative_power(templates(table).total().values, expected.values) < 1e-8
 
 
 def test_moments_are_the_transpose_of_the_spectrum():
