@@ -21,6 +21,9 @@ for command in COMMANDS:
     with tempfile.TemporaryDirectory() as out, measured(own_memory=False) as usage:
         arguments = [sys.executable, "-m", "bbo_dask", *command.split()]
         subprocess.run(
-            [*arguments, "--workers", "2", "--out", out], cwd=ROOT, check=True, capture_output=True
+            [*arguments, "--workers", "2", "--out", out],
+            cwd=ROOT,
+            check=True,
+            stdout=subprocess.DEVNULL,
         )
     print(f"| `{command}` | {usage.seconds:.1f} s | {usage.gigabytes:.2f} GB |", flush=True)

@@ -24,6 +24,7 @@ ORIENTATION_PRIOR = 0.2  # linear fit only: ln amplitude, λ, ψ and ι
 TEMPLATE_PRIOR = 0.3  # change of a template along any direction, over its norm
 
 _HISTORY = 12  # iterations that Anderson mixing combines
+_DRIFT = 0.05  # relative change of the amplitudes at which a Fisher block is renewed
 _PATIENCE = 40  # iterations without a new smallest step that count as a stall
 
 
@@ -72,6 +73,7 @@ def refined_fit(
     start: Binaries,
     factor: Array,
     measure: Callable[[Binaries], Array],
+    refactor: Callable[[Binaries], Array],
     *,
     tolerance: float,
     max_iterations: int,
@@ -81,21 +83,29 @@ def refined_fit(
 
     `measure` gives the `slopes` of the data less all templates; it is a pass over the data. Each
     binary then steps to the minimum of its own `LocalModel`. Anderson mixing supplies the coupling
-    between binaries, which lets duplicates converge as well.
+    between binaries, which lets duplicates converge as well. `refactor` gives new factors for the
+    few faint or degenerate binaries whose amplitudes move far.
     """
     prior = _prior(start, factor[:, :9, :9])
     # Positions count in σ of the posterior at the start.
     unwhiten = inverse(merged(factor[:, :9, :9], prior))
-    model = LocalModel(
-        factor[:, :, :9] @ unwhiten, factor[:, :, 9], prior @ unwhiten, unwhiten[:, 4:6]
-    )
-    position = np.zeros((start.size, 9))
-    mixer = _Anderson()
+    loudness = np.hypot(np.abs(start.plus), np.abs(start.cross))
+    factor = factor.copy()
+    position, anchor = np.zeros((2, start.size, 9))  # `factor` holds at `anchor`
+    mixer, trust = _Anderson(), _TrustRegions(start.size)
     best, best_iteration = np.inf, 0
     for iteration in range(1, max_iterations + 1):
-        measured = measure(start.moved(times(unwhiten, position)))
+        current = start.moved(times(unwhiten, position))
+        drift = np.linalg.norm(times(unwhiten[:, :4], position - anchor), axis=1)
+        if len(stale := np.flatnonzero(drift > _DRIFT * loudness)):
+            factor[stale], anchor[stale] = refactor(current.take(stale)), position[stale]
+        measured = measure(current)
         gradient = times(unwhiten.swapaxes(1, 2), measured[:, :9])
-        step, lengths = model.descend(position, gradient, measured[:, 9])
+        model = LocalModel(
+            factor[..., :9] @ unwhiten, factor[..., 9], prior @ unwhiten, unwhiten[:, 4:6]
+        )
+        step, lengths = model.descend(anchor, position, gradient, measured[:, 9])
+        step = trust.limit(step, lengths)
         rms = float(np.sqrt(np.mean(lengths**2)))
         observe(state := Convergence(iteration, rms, float(lengths.max())))
         if rms <= tolerance:
@@ -110,6 +120,21 @@ def refined_fit(
         "fit.max_iterations or fit.tolerance, leave faint binaries out with "
         "foreground.snr_threshold, or use fit.method = 'linear'."
     )
+
+
+class _TrustRegions:
+    """Shortens the steps of a binary whose last one made matters worse, so none runs away."""
+
+    def __init__(self, size: int) -> None:
+        self._radius, self._gained, self._taken = np.full((3, size), np.inf)
+
+    def limit(self, step: Array, lengths: Array) -> Array:
+        # Smaller steps may grow just because the neighbours have moved.
+        worse = lengths > np.maximum(self._gained, 0.5)
+        self._radius = np.where(worse, self._taken / 2, 2 * self._radius)
+        wanted = np.linalg.norm(step, axis=1)
+        self._gained, self._taken = lengths, np.minimum(wanted, np.maximum(self._radius, 0.1))
+        return step * np.divide(self._taken, wanted, out=0 * wanted, where=wanted > 0)[:, None]
 
 
 class _Anderson:

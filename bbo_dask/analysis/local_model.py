@@ -25,12 +25,15 @@ class LocalModel(NamedTuple):
     prior: Array  # the factor of its precision, (binary, 9, 9)
     tilt: Array  # s = tilt · z, (binary, 2, 9)
 
-    def descend(self, position: Array, gradient: Array, curvature: Array) -> tuple[Array, Array]:
+    def descend(
+        self, anchor: Array, position: Array, gradient: Array, curvature: Array
+    ) -> tuple[Array, Array]:
         """The step to the nearest minimum, and the root of the χ² that it gains.
 
-        `gradient` and `curvature` are the residual's products with ∂h/∂z and b at `position`.
+        J holds at `anchor`. `gradient` and `curvature` are the residual's products with ∂h/∂z
+        and b at `position`.
         """
-        here = self._replace(jacobian=self._slope(position))
+        here = self._replace(jacobian=self._slope(position - anchor))
         gradient = gradient - times(self.prior.swapaxes(1, 2), times(self.prior, position))
         step, gain = np.zeros_like(position), np.zeros(len(position))
         active = np.arange(len(position))

@@ -137,7 +137,10 @@ class ChunkedRun:
             lambda rows: (experiment.parameters.take(rows), experiment.network, experiment.window),
         ):
             snr[rows] = values
-        binaries = self._truth
+        factor, power = self._fisher_blocks(self._truth)
+        return {"snr": snr, "factor": factor, "power": power}
+
+    def _fisher_blocks(self, binaries: Binaries) -> tuple[Array, Array]:
         factor, power = np.zeros((binaries.size, 10, 10)), np.zeros(binaries.size)
         for batch, result in self._passes.over(
             "fisher-blocks",
@@ -147,7 +150,7 @@ class ChunkedRun:
             lambda batch: (binaries.take(batch), self._experiment.network, self._frame),
         ):
             factor[batch], power[batch] = result
-        return {"snr": snr, "factor": factor, "power": power}
+        return factor, power
 
     def _sum_over_chunks(
         self,
@@ -191,6 +194,7 @@ class ChunkedRun:
                 fitted,
                 factor,
                 measure,
+                lambda binaries: self._fisher_blocks(binaries)[0],
                 tolerance=options.tolerance,
                 max_iterations=options.max_iterations,
                 observe=self._log_step,

@@ -183,7 +183,7 @@ def fit(
 ) -> Fit:
     """Fit one group of batches."""
     experiment, group = plan.experiment, plan.joined(plan.groups[index])
-    window, options = experiment.window, experiment.config.fit
+    network, window, options = experiment.network, experiment.window, experiment.config.fit
     table = xr.concat([signal.binaries for signal in signals], "binary")
     resolved = table["resolved"].to_numpy()
     occupied = list(compress(group.occupied, resolved))
@@ -198,6 +198,10 @@ def fit(
             residual = Spectrum(data.start, data.values - templates.total().values)
         return np.sum([slopes(*each, binaries.size) for each in templates.moments(residual)], 0)
 
+    def refactor(binaries: Binaries) -> Array:
+        tracks = follow(binaries, network, window, derivatives=True)
+        return network_factor(tracks, binaries.size, network, window, curved=True)
+
     convergence = Convergence()
     if resolved.any() and options.method == "linear":
         fitted = linear_fit(truth, fitted, factor, measure(fitted))
@@ -210,6 +214,7 @@ def fit(
             fitted,
             factor,
             measure,
+            refactor,
             tolerance=options.tolerance,
             max_iterations=options.max_iterations,
         )

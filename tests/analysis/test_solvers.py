@@ -47,7 +47,9 @@ class Problem:
 
     def refine(self, **options):
         options = {"tolerance": 1e-3, "max_iterations": 100} | options
-        return refined_fit(self.start, self.factor(self.start), self.measure, **options)
+        return refined_fit(
+            self.start, self.factor(self.start), self.measure, self.factor, **options
+        )
 
 
 def chi_squared(residual):
@@ -73,6 +75,19 @@ def test_the_refined_fit_converges_in_the_ecliptic_plane():
     assert chi_squared(problem.residual(fitted)) < chi_squared(problem.noise)
 
 
+def test_faint_edge_on_binaries_converge():
+    """Their amplitudes and sky position trade against each other along a curved valley."""
+    rows = [
+        binary(0.293 + 0.001 * n, iota=1.575, ecliptic_latitude=0.1, ecliptic_longitude=n, psi=n)
+        | {"luminosity_distance": 2500.0}
+        for n in range(12)
+    ]
+    problem = Problem(*rows)
+    fitted, convergence = problem.refine(tolerance=0.01)
+    assert convergence.iterations < 25
+    assert chi_squared(problem.residual(fitted)) < chi_squared(problem.noise)
+
+
 @given(st.integers(0, 1000), st.sampled_from([0.0, 0.3, 5.0]))
 def test_a_local_model_steps_to_a_minimum_of_its_chi_squared(seed, bend):
     rng = np.random.default_rng(seed)
@@ -88,7 +103,9 @@ def test_a_local_model_steps_to_a_minimum_of_its_chi_squared(seed, bend):
 
     model = LocalModel(jacobian[None], curve[None], 0.1 * np.eye(9)[None], tilt[None])
     gradient = residual @ (jacobian + np.outer(curve, tilt.T @ tilt @ position))
-    step, length = model.descend(position[None], gradient[None], np.array([residual @ curve]))
+    step, length = model.descend(
+        np.zeros((1, 9)), position[None], gradient[None], np.array([residual @ curve])
+    )
     found = position + step[0]
     assert cost(position) - cost(found) == pytest.approx(length[0] ** 2)
     assert cost(found) - minimize(cost, found).fun < 1e-4

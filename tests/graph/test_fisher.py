@@ -99,7 +99,10 @@ def test_a_row_does_not_depend_on_the_others(awkward):
 
 @pytest.mark.parametrize("name", ["merging", "black holes merging"])
 def test_the_snr_of_a_fading_binary_equals_that_of_its_time_series(awkward, name):
-    direct = np.linalg.norm(direct_spectrum(catalog(AWKWARD[name]), 1e5, 0).values)
+    spectrum = direct_spectrum(catalog(AWKWARD[name]), 1e5, 0).values
+    # Both start above 0.4 Hz. Below that, T holds only the untapered start's magnified leakage.
+    spectrum[:, 2, :40_000] = 0
+    direct = np.linalg.norm(spectrum)
     assert awkward["snr"].sel(binary=name) == pytest.approx(direct, rel=2e-3)
 
 
