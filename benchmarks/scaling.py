@@ -70,7 +70,7 @@ def main() -> None:
         "mission of 1e3 binaries: 2e6 s, 2e7 s", *(measure(mission(1000, t)) for t in (2e6, 2e7))
     )
     compare("`fisher`: 1e4, 1e5 binaries", measure(fisher(10_000)), measure(fisher(100_000)))
-    compare("sweep of 60 refined fits: 2, 1 workers", measure(sweep(60)), measure(sweep(60), 1))
+    compare("sweep of 200 refined fits: 2, 1 workers", measure(sweep(200)), measure(sweep(200), 1))
     compare(
         "mission, 1e4 binaries in 1e7 s: 2, 1 workers", crowded, measure(mission(10_000, 1e7), 1)
     )

@@ -22,10 +22,12 @@ from bbo_dask.graph.guard import THREAD_VARIABLES
 
 DASHBOARD_ADDRESS = "127.0.0.1:8787"
 
-_WORKER_CONFIG = {
+_DASK_CONFIG = {
     # A task's working arrays cannot be spilled, and pausing would not free them.
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
+    # A pass has few tasks, of about a second each. At dask's 1 s, a worker waits idle at its end.
+    "distributed.scheduler.work-stealing-interval": "50ms",
 }
 
 
@@ -109,8 +111,10 @@ class _Nanny(Nanny):
 @contextmanager
 def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
     """Single-threaded worker processes, by default one for each available core."""
+    # A last message to a stopped worker may fail after dask has restored its log level.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(_WORKER_CONFIG))
+        stack.enter_context(dask.config.set(_DASK_CONFIG))
         try:
             with any_dashboard_port():
                 cluster = LocalCluster(
