@@ -105,7 +105,6 @@ def refined_fit(
             factor[..., :9] @ unwhiten, factor[..., 9], prior @ unwhiten, unwhiten[:, 4:6]
         )
         step, lengths = model.descend(anchor, position, gradient, measured[:, 9])
-        step = trust.limit(step, lengths)
         rms = float(np.sqrt(np.mean(lengths**2)))
         observe(state := Convergence(iteration, rms, float(lengths.max())))
         if rms <= tolerance:
@@ -114,7 +113,8 @@ def refined_fit(
             best, best_iteration = rms, iteration
         elif not np.isfinite(rms) or iteration - best_iteration >= _PATIENCE:
             break
-        position = mixer.advance(position, step)
+        # Limited after the mixing, which needs the steps as a smooth function of position.
+        position = position + trust.limit(mixer.advance(position, step) - position, lengths)
     raise RunError(
         f"the refined fit stalled at a step of {best:.2g} σ after {iteration} iterations. Raise "
         "fit.max_iterations or fit.tolerance, leave faint binaries out with "
