@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 
 import psutil
 
@@ -12,7 +13,7 @@ import psutil
 @dataclass
 class Usage:
     seconds: float = 0.0
-    gigabytes: float = 0.0  # the largest sum of resident sets, sampled ten times a second
+    gigabytes: float = 0.0  # the largest sum of resident sets, sampled five times a second
 
 
 @contextmanager
@@ -21,9 +22,13 @@ def measured(*, own_memory: bool = True) -> Iterator[Usage]:
     usage, finished, this = Usage(), threading.Event(), psutil.Process()
 
     def watch() -> None:
-        while not finished.wait(0.1):
+        for sample in count():
+            if finished.wait(0.2):
+                return
             with suppress(psutil.Error):
-                processes = this.children(recursive=True) + [this] * own_memory
+                # Listing processes is slow enough to take time from those that are measured.
+                if sample % 5 == 0:
+                    processes = this.children(recursive=True) + [this] * own_memory
                 resident = sum(each.memory_info().rss for each in processes)
                 usage.gigabytes = max(usage.gigabytes, resident / 1e9)
 

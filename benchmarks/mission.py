@@ -7,9 +7,11 @@ import argparse
 import logging
 import math
 import time
+from pathlib import Path
 
 import pandas as pd
 import psutil
+import xarray as xr
 from dask.utils import key_split
 from distributed import get_task_stream
 from gauges import measured
@@ -43,38 +45,57 @@ def parallel_seconds(costs: pd.DataFrame) -> float:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config")
-    parser.add_argument("out", help="a folder that holds no cells yet")
-    parser.add_argument("settings", nargs="*")
-    parser.add_argument("--workers", type=int, default=2)
-    options = parser.parse_args()
-    logging.getLogger("bbo_dask").addHandler(logging.StreamHandler())
-    logging.getLogger("bbo_dask").setLevel(logging.INFO)
-    config = bbo_dask.load_config(options.config, options.settings)
+def simulate(config: bbo_dask.Config, out: Path, workers: int) -> tuple[xr.Dataset, float]:
+    """Print the result and its costs; return it with the wall time."""
 
     def sent() -> int:
         return psutil.net_io_counters(pernic=True)["lo"].bytes_sent
 
     before = sent()
-    with measured() as usage, connect(workers=options.workers) as client:
+    with measured() as usage, connect(workers=workers) as client:
         # The scheduler lives in this process, so its work counts as the driver's.
         driver = time.process_time()
         with get_task_stream(client) as stream:
-            result = bbo_dask.sweep(config, client, out=options.out, progress=True)
+            result = bbo_dask.sweep(config, client, out=out, progress=True)
         driver = time.process_time() - driver
     moved = sent() - before
 
     costs = task_costs(stream.data)
     print(sweep_table(result), costs.round(1), sep="\n\n")
-    print(f"\n{usage.seconds:.0f} s and {usage.gigabytes:.1f} GB on {options.workers} workers")
+    print(f"\n{usage.seconds:.0f} s and {usage.gigabytes:.1f} GB on {workers} workers")
     print(f"tasks {costs['sum'].sum():.0f} s, driver {driver:.0f} s, {moved / 1e9:.1f} GB moved")
     parts = parallel_seconds(costs), driver, moved / LINK
     print(
         f"Estimate for {WORKERS} workers: {sum(parts):.0f} s "
-        "(tasks {:.0f} s, driver {:.0f} s, network {:.0f} s, none overlapping)".format(*parts)
+        "(tasks {:.0f} s, driver {:.0f} s, network {:.0f} s, none overlapping)\n".format(*parts),
+        flush=True,
     )
+    return result, usage.seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("config")
+    parser.add_argument("out", type=Path, help="a new folder")
+    parser.add_argument("settings", nargs="*")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument(
+        "--against-one", action="store_true", help="repeat on one worker, into OUT-one-worker"
+    )
+    options = parser.parse_args()
+    alone = options.out.with_name(f"{options.out.name}-one-worker")
+    for folder in [options.out, alone][: 1 + options.against_one]:
+        if folder.exists():
+            parser.error(f"{folder} exists, and a resumed run cannot be timed; name a new folder")
+    logging.getLogger("bbo_dask").addHandler(logging.StreamHandler())
+    logging.getLogger("bbo_dask").setLevel(logging.INFO)
+    config = bbo_dask.load_config(options.config, options.settings)
+
+    result, seconds = simulate(config, options.out, options.workers)
+    if options.against_one:
+        repeated, longer = simulate(config, alone, 1)
+        print(f"{options.workers} workers are {longer / seconds:.2f} times as fast as one")
+        print(f"The results are {'identical' if result.equals(repeated) else 'DIFFERENT'}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
-"""Time and memory at ten times the binaries and the duration, and on one worker against two.
+"""Time and memory at ten times the binaries and the duration, and a sweep on one worker and two.
 
 Each job gets a new cluster, which is started and warmed up before the clock runs.
 """
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -60,23 +59,15 @@ def compare(name: str, first: Usage, second: Usage) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="also the whole mission: over an hour")
-    full = parser.parse_args().full
     print("| From, to | Wall times | Ratio | Memory | Ratio |\n|---|---|---|---|---|")
-    small, crowded = measure(mission(1000, 1e7)), measure(mission(10_000, 1e7))
-    compare("mission at 1e7 s: 1e3, 1e4 binaries", small, crowded)
+    compare(
+        "mission at 1e7 s: 1e3, 1e4 binaries", *(measure(mission(n, 1e7)) for n in (1000, 10_000))
+    )
     compare(
         "mission of 1e3 binaries: 2e6 s, 2e7 s", *(measure(mission(1000, t)) for t in (2e6, 2e7))
     )
     compare("`fisher`: 1e4, 1e5 binaries", measure(fisher(10_000)), measure(fisher(100_000)))
     compare("sweep of 200 refined fits: 2, 1 workers", measure(sweep(200)), measure(sweep(200), 1))
-    compare(
-        "mission, 1e4 binaries in 1e7 s: 2, 1 workers", crowded, measure(mission(10_000, 1e7), 1)
-    )
-    if full:
-        whole = mission(100_000, 1e8)
-        compare("whole mission: 2, 1 workers", measure(whole), measure(whole, 1))
 
 
 if __name__ == "__main__":

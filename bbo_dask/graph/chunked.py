@@ -13,7 +13,7 @@ from bbo_dask.analysis.correlation import PROJECTED, Correlator, Sums
 from bbo_dask.analysis.fisher import factor_snr
 from bbo_dask.analysis.fit import Convergence, linear_fit, refined_fit
 from bbo_dask.analysis.tangents import SELECTION_POWER
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, batches
 from bbo_dask.graph import chunk_tasks as tasks
 from bbo_dask.graph.experiment import Experiment
 from bbo_dask.graph.outcome import Outcome, fits_needed, summary
@@ -33,10 +33,6 @@ BATCH = 250  # binaries in a task
 def frame_of(experiment: Experiment) -> Frame:
     longest = experiment.config.projection.chunk_duration
     return Frame.covering(experiment.window, experiment.band, longest)
-
-
-def _batches(size: int) -> list[slice]:
-    return [slice(first, first + BATCH) for first in range(0, size, BATCH)]
 
 
 class ChunkedRun:
@@ -133,7 +129,7 @@ class ChunkedRun:
             "survey",
             "SNRs",
             observed_snr,
-            [experiment.seen[batch] for batch in _batches(len(experiment.seen))],
+            [experiment.seen[batch] for batch in batches(len(experiment.seen), BATCH)],
             lambda rows: (experiment.parameters.take(rows), experiment.network, experiment.window),
         ):
             snr[rows] = values
@@ -146,7 +142,7 @@ class ChunkedRun:
             "fisher-blocks",
             "Fisher blocks",
             tasks.fisher_blocks,
-            _batches(binaries.size),
+            batches(binaries.size, BATCH),
             lambda batch: (binaries.take(batch), self._experiment.network, self._frame),
         ):
             factor[batch], power[batch] = result
@@ -222,7 +218,7 @@ class ChunkedRun:
             hold(
                 "bases", tasks.orthonormal_bases, chosen.take(batch), self._correlator, self._frame
             )
-            for batch in _batches(chosen.size)
+            for batch in batches(chosen.size, BATCH)
         ]
         losses = self._passes.over("loss", "Bases", tasks.total_loss, bases, lambda one: (one,))
         loss = sum(each for _, each in losses)
@@ -230,7 +226,7 @@ class ChunkedRun:
         for chunk, own, places in zip(
             self._chunks, self._members, self._projected_members(), strict=True
         ):
-            batches = np.unique(places // BATCH)
+            met = np.unique(places // BATCH)
             vectors.append(
                 hold(
                     "tangents",
@@ -238,8 +234,8 @@ class ChunkedRun:
                     chunk,
                     fitted.take(own),
                     self._selected[own],
-                    [places[places // BATCH == batch] % BATCH for batch in batches],
-                    [bases[batch] for batch in batches],
+                    [places[places // BATCH == batch] % BATCH for batch in met],
+                    [bases[batch] for batch in met],
                 )
             )
         return vectors, loss

@@ -13,7 +13,7 @@ from bbo_dask.analysis import status
 from bbo_dask.analysis.covariance import Covariances, covariances
 from bbo_dask.analysis.fisher import factor_snr, inverse, network_factor
 from bbo_dask.analysis.total_fisher import cross_overlaps, joint_inverse
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, batches
 from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError
 from bbo_dask.graph.budget import Budget
@@ -131,11 +131,11 @@ def _compute(table: xr.Dataset, config: Config, total: bool, passes: Passes | No
     def arguments(rows: Array) -> tuple[Parameters, Network, Window]:
         return parameters.take(rows), network, window
 
-    batches = [seen[first : first + _BATCH] for first in range(0, len(seen), _BATCH)]
+    groups = [seen[batch] for batch in batches(len(seen), _BATCH)]
     for rows, (snr[rows], factor[rows], share) in (
-        passes.over("fisher", "Fisher matrices", _blocks, batches, arguments)
+        passes.over("fisher", "Fisher matrices", _blocks, groups, arguments)
         if passes
-        else ((rows, _blocks(*arguments(rows))) for rows in batches)
+        else ((rows, _blocks(*arguments(rows))) for rows in groups)
     ):
         for whole, part in zip(errors, share, strict=True):
             whole[rows] = part
@@ -178,7 +178,7 @@ def _total(
         "cross-overlaps",
         "Total Fisher matrix",
         _overlap_rows,
-        [range(len(used))[i : i + _ROWS_PER_TASK] for i in range(0, len(used), _ROWS_PER_TASK)],
+        [range(len(used))[batch] for batch in batches(len(used), _ROWS_PER_TASK)],
         lambda rows: (parameters, factor, network, window, rows),
     ):
         overlaps[rows.start : rows.stop] = share

@@ -28,6 +28,9 @@ _DASK_CONFIG = {
     "distributed.worker.memory.pause": False,
     # A pass has few tasks, of about a second each. At dask's 1 s, a worker waits idle at its end.
     "distributed.scheduler.work-stealing-interval": "50ms",
+    # The scheduler shares the workers' cores. These two timers would take a tenth of one.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
 }
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError
+from bbo_dask.graph.experiment import catalog_columns
 from bbo_dask.instrument.network import CHANNELS, DETECTORS
 from bbo_dask.io.catalog import read_catalog
 from bbo_dask.io.netcdf import Variable, describe
@@ -52,8 +53,7 @@ def tdi_signal(catalog: Any, times: ArrayLike, config: Config | None = None) -> 
         raise InputError(
             f"times should be a number or a flat list of them, in s and within ±{_LATEST:g}"
         )
-    table = read_catalog(catalog, config)
-    parameters = Parameters.from_masses(**{str(k): v.to_numpy() for k, v in table.items()})
+    parameters = Parameters.from_masses(**catalog_columns(read_catalog(catalog, config)))
     order = None if (np.diff(values) >= 0).all() else np.argsort(values)
     network, nyquist = config.network.build(), config.observation.sample_rate / 2
     series = sample(parameters, network, nyquist, values if order is None else values[order])

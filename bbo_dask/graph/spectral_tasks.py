@@ -68,18 +68,22 @@ class Tangents(NamedTuple):
     loss: float
 
 
+def _whitening(plan: SpectralPlan, bins: range) -> Spectrum:
+    return whitening(plan.experiment.network, bins, plan.experiment.window.stop)
+
+
 def _templates(
     plan: SpectralPlan,
     binaries: Binaries,
     occupied: list[range],
-    bins: range,
+    weights: Spectrum,
     channels: Channels = ALL_CHANNELS,
     *,
     derivatives: bool = True,
 ) -> Templates:
     network, window = plan.experiment.network, plan.experiment.window
     tracks = list(follow(binaries, network, window, channels, derivatives=derivatives))
-    return Templates(tracks, occupied, bins, network, window)
+    return Templates(tracks, occupied, weights, window)
 
 
 def survey(plan: SpectralPlan) -> Array:
@@ -96,7 +100,7 @@ def true_signal(plan: SpectralPlan, index: int, snr: Array) -> TrueSignal:
     experiment, batch = plan.experiment, plan.batches[index]
     network, window = experiment.network, experiment.window
     truth = window.refer(experiment.parameters.take(batch.rows))
-    templates = _templates(plan, truth, batch.occupied, batch.bins)
+    templates = _templates(plan, truth, batch.occupied, _whitening(plan, batch.bins))
     resolved = experiment.resolved(snr[batch.rows])
     foreground, unresolved = Spectrum.zeros((4, 3), batch.bins), Spectrum.zeros((2, 2), batch.bins)
     band = band_bins(experiment.band, window.stop)
@@ -151,7 +155,7 @@ def noise(plan: SpectralPlan, index: int, detector: int) -> Spectrum:
     )
     tapered = series[:count] * window.taper_at(step * np.arange(plan.samples))
     values = Spectrum(0, scipy.fft.rfft(tapered)).view(plan.bins)
-    values = values * (step * whitening(network, plan.bins, window.stop)[:count])
+    values = values * (step * _whitening(plan, plan.bins).values[:count])
     if options.tdi_generation != "modified-first":
         frequencies = bin_frequencies(plan.bins, window.stop)
         transfer = generation_transfer(network, options.tdi_generation, frequencies)
@@ -190,9 +194,10 @@ def fit(
     truth = experiment.parameters.take(group.rows[resolved])
     fitted, factor = window.refer(truth), table["factor"].to_numpy()[resolved]
     data = Spectrum(group.bins.start, np.stack([each.view(group.bins) for each in noises]))
+    weights = _whitening(plan, group.bins)
 
     def measure(binaries: Binaries) -> Array:
-        templates = _templates(plan, binaries, occupied, group.bins)
+        templates = _templates(plan, binaries, occupied, weights)
         residual = data
         if options.method == "refined":
             residual = Spectrum(data.start, data.values - templates.total().values)
@@ -218,7 +223,7 @@ def fit(
             tolerance=options.tolerance,
             max_iterations=options.max_iterations,
         )
-    best = _templates(plan, fitted, occupied, group.bins, CORRELATED_CHANNELS, derivatives=False)
+    best = _templates(plan, fitted, occupied, weights, CORRELATED_CHANNELS, derivatives=False)
     selected = table["selected"].to_numpy()[resolved]
     return Fit(group.rows[resolved], fitted, selected, occupied, best.total(), convergence)
 
@@ -231,7 +236,8 @@ def tangents(plan: SpectralPlan, correlator: Correlator, best: Fit) -> Tangents:
         best.fitted.take(best.selected),
         list(compress(best.occupied, best.selected)),
     )
-    templates = _templates(plan, binaries, occupied, best.templates.bins, CORRELATED_CHANNELS)
+    weights = _whitening(plan, best.templates.bins)
+    templates = _templates(plan, binaries, occupied, weights, CORRELATED_CHANNELS)
     (track,) = templates.tracks
     bases, loss = orthonormalise(track, binaries.size, correlator, plan.experiment.window)
     envelopes = [basis_envelopes(track, bases)]

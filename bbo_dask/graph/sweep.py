@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from distributed import Client, Future
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, batches
 from bbo_dask.config import Config, checked_config
 from bbo_dask.graph.bars import progress_bar
 from bbo_dask.graph.budget import Budget, estimate
@@ -139,7 +139,7 @@ def _omega_sets(experiment: Experiment, omegas: list[float]) -> list[list[float]
     if experiment.chunked:
         return fits_needed(experiment, omegas) if omegas else []
     size = _FITS_PER_PIECE if experiment.fit_sees_background else _OMEGAS_PER_PIECE
-    return [omegas[first : first + size] for first in range(0, len(omegas), size)]
+    return [omegas[batch] for batch in batches(len(omegas), size)]
 
 
 def _missing_pieces(experiment: Experiment, cells: Cells) -> Iterator[Piece]:
@@ -158,10 +158,10 @@ def _simulate_batch(shared: SharedWork, pieces: list[Piece]) -> tuple[float, Arr
     return duration, np.concatenate(rows), time.perf_counter() - start
 
 
-def _batches(
+def _submissions(
     client: Client, experiments: list[Experiment], cells: Cells, room: dict[float, float]
 ) -> Iterator[Callable[[], Future]]:
-    """Submissions, made as they are needed; `room` says how many cells fill a task by now."""
+    """Made as they are needed; `room` says how many cells fill a task by now."""
     # The longest first, so that the sweep ends with quick tasks and no worker waits for long.
     for experiment in reversed(experiments):
         shared = client.compute(shared_graph(experiment), optimize_graph=False)
@@ -180,7 +180,7 @@ def _simulate_short(
     total = sum(len(omegas) for each in experiments for _, omegas in _missing_pieces(each, cells))
     room: dict[float, float] = {}
     done, next_save = 0, 0.0
-    results: Any = stream(client, _batches(client, experiments, cells, room), 0, "", False)
+    results: Any = stream(client, _submissions(client, experiments, cells, room), 0, "", False)
     try:
         with closing(results), progress_bar("Cells", total, progress) as show:
             for duration, rows, seconds in results:

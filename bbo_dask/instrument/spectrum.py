@@ -36,11 +36,6 @@ def bin_frequencies(bins: range, duration: float) -> Array:
     return np.arange(bins.start, bins.stop) / duration
 
 
-def whitening(network: Network, bins: range, duration: float) -> Array:
-    """√(4/(T S)) in A, E and T, `(channel=3, bin)`."""
-    return np.sqrt(4 / duration / weighting_psd(network, bin_frequencies(bins, duration)))
-
-
 class Spectrum(NamedTuple):
     """Values `(..., bin)` from bin `start` on, and zero elsewhere."""
 
@@ -73,3 +68,9 @@ class Spectrum(NamedTuple):
     def pick(self, *index: int | slice) -> "Spectrum":
         """Index the leading axes."""
         return Spectrum(self.start, self.values[index])
+
+
+def whitening(network: Network, bins: range, duration: float) -> Spectrum:
+    """√(4/(T S)) in A, E and T, `(channel=3, bin)`."""
+    psd = weighting_psd(network, bin_frequencies(bins, duration))
+    return Spectrum(bins.start, np.sqrt(4 / duration / psd))

@@ -103,27 +103,33 @@ def _prepare(table: Array, phase: Array, x0: float, dx: float, count: int) -> No
         table[_V_RE + b], table[_V_IM + b] = v.real, v.imag
 
 
-@_inlined
-def _fill_line(line: Array, table: Array, b: int, count: int) -> None:
-    """G and Gμ in each of a block's bins."""
-    g = complex(table[_G_RE + b], table[_G_IM + b])
-    ratio = complex(table[_RATIO_RE + b], table[_RATIO_IM + b])
-    curve = complex(table[_CURVE_RE + b], table[_CURVE_IM + b])
-    v = complex(table[_V_RE + b], table[_V_IM + b])
-    turned = complex(v.imag, -v.real)
-    mu, step = turned * table[_DETUNING + b], turned * math.pi
-    cubic = table[_CUBIC + b]
+@_compiled
+def _fill_lines(lines: Array, table: Array, blocks: int) -> None:
+    """G and Gμ in each bin of each block, `(bin, 4 · _RUN)`; this uses up the table's G.
+
+    Bins depend on one another and blocks do not, so the inner loop runs over the blocks.
+    """
+    longest, cubic = 0.0, 0.0
+    for b in range(blocks):
+        longest, cubic = max(longest, table[_COUNT + b]), max(cubic, table[_CUBIC + b])
     corrected = cubic > 8 * _CUBIC_MATTERS
-    for j in range(count):
-        value = g
-        if corrected:
-            value += g * mu * (mu * mu + 3 * v - 0.15) * complex(0, cubic)
-        slope = value * mu
-        line[j, 0], line[j, 1] = value.real, value.imag
-        line[j, 2], line[j, 3] = slope.real, slope.imag
-        g *= ratio
-        ratio *= curve
-        mu += step
+    for j in range(int(longest)):
+        line = lines[j]
+        for b in range(blocks):
+            value = g = complex(table[_G_RE + b], table[_G_IM + b])
+            ratio = complex(table[_RATIO_RE + b], table[_RATIO_IM + b])
+            v = complex(table[_V_RE + b], table[_V_IM + b])
+            detuning = table[_DETUNING + b] + math.pi * j
+            mu = complex(v.imag * detuning, -v.real * detuning)
+            if corrected:
+                value += g * mu * (mu * mu + 3 * v - 0.15) * complex(0, table[_CUBIC + b])
+            slope = value * mu
+            line[b], line[_RUN + b] = value.real, value.imag
+            line[2 * _RUN + b], line[3 * _RUN + b] = slope.real, slope.imag
+            g *= ratio
+            ratio *= complex(table[_CURVE_RE + b], table[_CURVE_IM + b])
+            table[_G_RE + b], table[_G_IM + b] = g.real, g.imag
+            table[_RATIO_RE + b], table[_RATIO_IM + b] = ratio.real, ratio.imag
 
 
 @_compiled
@@ -132,16 +138,16 @@ def _whole_blocks(
     envelope: Array,
     grid: Array,
     table: Array,
-    line: Array,
+    lines: Array,
     first_block: int,
     blocks: int,
     dx: float,
 ) -> None:
     groups, degrees = envelope.shape[:2]
     bins = grid.shape[2]
+    _fill_lines(lines, table, blocks)
     for b in range(blocks):
         count = int(table[_COUNT + b])
-        _fill_line(line, table, b, count)
         x = table[_X + b]
         first_bin = int(table[_FIRST + b])
         if not 0 <= first_bin < bins:
@@ -154,10 +160,10 @@ def _whole_blocks(
                 value_i, slope_i = zero(), zero()
                 for j in range(count):
                     data = load(grid, row + place)
-                    value = scale_add(line[j, 0], data, value)
-                    value_i = scale_add(line[j, 1], data, value_i)
-                    slope = scale_add(line[j, 2], data, slope)
-                    slope_i = scale_add(line[j, 3], data, slope_i)
+                    value = scale_add(lines[j, b], data, value)
+                    value_i = scale_add(lines[j, _RUN + b], data, value_i)
+                    slope = scale_add(lines[j, 2 * _RUN + b], data, slope)
+                    slope_i = scale_add(lines[j, 3 * _RUN + b], data, slope_i)
                     place = place + 1 if place + 1 < bins else 0
                 value = scale_add(-1.0, times_i(value_i), value)
                 slope = scale_add(-1.0, times_i(slope_i), slope)
@@ -173,10 +179,10 @@ def _whole_blocks(
                 slope = scale_add(dx, slope, zero())
                 value_i, slope_i = times_i(value), times_i(slope)
                 for j in range(count):
-                    total = scale_add(line[j, 0], value, load(grid, row + place))
-                    total = scale_add(line[j, 1], value_i, total)
-                    total = scale_add(line[j, 2], slope, total)
-                    store(grid, row + place, scale_add(line[j, 3], slope_i, total))
+                    total = scale_add(lines[j, b], value, load(grid, row + place))
+                    total = scale_add(lines[j, _RUN + b], value_i, total)
+                    total = scale_add(lines[j, 2 * _RUN + b], slope, total)
+                    store(grid, row + place, scale_add(lines[j, 3 * _RUN + b], slope_i, total))
                     place = place + 1 if place + 1 < bins else 0
 
 
@@ -237,7 +243,7 @@ def transform(
     """
     per_block = grid.shape[2] // 2
     table = np.empty(_TABLE_SIZE)
-    line = np.empty((grid.shape[2], 4), dtype=np.float32)
+    lines = np.empty((grid.shape[2], 4 * _RUN), dtype=np.float32)
     whole = np.empty((len(edges), 2), dtype=np.int64)
     for panel in range(len(edges)):
         start, stop = edges[panel]
@@ -248,7 +254,7 @@ def transform(
         first, end = -(-first_sample // per_block), end_sample // per_block
         # The chirp is fastest at the panel's end.
         _prepare(table, phase, 1.0, dx, 1)
-        smooth = table[_CUBIC] < 8 * _CUBIC_LIMIT and 2 * table[_COUNT] < len(line)
+        smooth = table[_CUBIC] < 8 * _CUBIC_LIMIT and 2 * table[_COUNT] < len(lines)
         if end <= first or not smooth:
             first = end = 0
         whole[panel, 0], whole[panel, 1] = first, end
@@ -264,4 +270,4 @@ def transform(
                 dx = 2 / (edges[panel, 1] - edges[panel, 0])
                 x = (first + 0.5 - edges[panel, 0]) * dx - 1
                 _prepare(table, phases[panel], x, dx, end - first)
-                _whole_blocks(gather, envelopes[panel], grid, table, line, first, end - first, dx)
+                _whole_blocks(gather, envelopes[panel], grid, table, lines, first, end - first, dx)

@@ -7,16 +7,14 @@ import numpy as np
 import scipy.fft
 
 from bbo_dask.arrays import Array
-from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
 from bbo_dask.instrument.response import turned
-from bbo_dask.instrument.spectrum import Spectrum, common_bins, whitening
+from bbo_dask.instrument.spectrum import Spectrum, common_bins
 from bbo_dask.sources.binaries import Parameters
 from bbo_dask.sources.panels import NODES, from_moments, powers, to_polynomial
 from bbo_dask.sources.tracks import Track
 from bbo_dask.sources.window import Window
 
-_SLAB = 8192
 _DOPPLER_MARGIN = 2e-4
 _FRESNEL_ZONES = 10  # of √(df/dt), over which a chirp's spectrum dies away where the chirp ends
 
@@ -54,12 +52,8 @@ class Heterodyne:
         self._carrier *= window.taper_at(self._times) * (window.stop / size / 2)
 
     def _slabs(self) -> Iterator[tuple[int, slice, Array]]:
-        edges = np.searchsorted(self._times, [self._panels.start, self._panels.stop])
-        for panel, (first, end) in enumerate(edges.T):
-            for begin in range(first, end, _SLAB):
-                samples = slice(begin, min(begin + _SLAB, end))
-                x = self._panels.coordinate(panel, self._times[samples])
-                yield panel, samples, powers(x, NODES)
+        for panel, samples, x in self._panels.slabs(self._times):
+            yield panel, samples, powers(x, NODES)
 
     def spectrum(self, envelopes: Array) -> Spectrum:
         """`(..., panel, node)`, over all panels of the track → `(..., bin)`."""
@@ -91,19 +85,14 @@ class Heterodyne:
 
 
 class Templates:
-    """Binaries as whitened spectra `(detector, channel, bin)` in the recorded `bins`."""
+    """Binaries as spectra `(detector, channel, bin)`, in the bins of `whitening` and times it."""
 
     def __init__(
-        self,
-        tracks: list[Track],
-        occupied: list[range],
-        bins: range,
-        network: Network,
-        window: Window,
+        self, tracks: list[Track], occupied: list[range], whitening: Spectrum, window: Window
     ) -> None:
-        self.tracks, self.bins = tracks, bins
+        self.tracks, self.bins = tracks, whitening.bins
         self._occupied = occupied
-        self._whitening = whitening(network, bins, window.stop)[: tracks[0].site.width]
+        self._whitening = whitening.values[: tracks[0].site.width]
         self._maps = [
             [Heterodyne(track, binary, own, window) for binary, own in enumerate(occupied)]
             for track in tracks

@@ -3,18 +3,20 @@
 The same Gauss–Legendre nodes integrate a Fisher matrix and interpolate a waveform.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, batches
 
 # Twelve nodes hold a phase of 1e7 rad to 1e-6 rad on a panel within these limits.
 NODES = 12
 LONGEST_PANEL = 2e6  # s; the antenna patterns turn
 LARGEST_RATIO = 1.5  # of the times to coalescence at a panel's ends
+SLAB = 8192  # samples at once, to stay in the cache
 
 
 @cache
@@ -72,6 +74,13 @@ class Panels(NamedTuple):
     def coordinate(self, panel: int, times: Array) -> Array:
         """`times` as x in [−1, 1] across one panel."""
         return (times - self.start[panel]) * (2 / (self.stop[panel] - self.start[panel])) - 1
+
+    def slabs(self, times: Array) -> Iterator[tuple[int, slice, Array]]:
+        """Ascending `times`, a `SLAB` at once: their panel, their place and their `coordinate`."""
+        edges = np.searchsorted(times, [self.start, self.stop])
+        for panel, (first, end) in enumerate(edges.T):
+            for samples in batches(end, SLAB, first):
+                yield panel, samples, self.coordinate(panel, times[samples])
 
     def pieces(self, counts: Array) -> tuple[Array, Array]:
         """For a split into `counts` pieces each: every piece's panel, and its place in it."""

@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.response import turned
 from bbo_dask.sources.binaries import Parameters
-from bbo_dask.sources.panels import NODES, to_polynomial
+from bbo_dask.sources.panels import NODES, SLAB, to_polynomial
 from bbo_dask.sources.tracks import Track, follow
 from bbo_dask.sources.window import Window
 
-_SLAB = 8192  # samples at once, to stay in the cache
 # Within this distance in a panel's coordinate, six Taylor terms hold the phase to 1e-8 rad.
 _NARROW = 0.02
 _BINOMIALS = np.array([[math.comb(n, k) for k in range(NODES // 2)] for n in range(NODES)])
@@ -28,8 +27,8 @@ def sample(parameters: Parameters, network: Network, nyquist: float, times: Arra
     window = Window(start=times[0] - 1, stop=times[-1] + 1, nyquist=nyquist)
     first, last = window.span(parameters)
     seen = np.flatnonzero(last > first)
-    for begin in range(0, len(seen), _BATCH):
-        binaries = window.refer(parameters.take(seen[begin : begin + _BATCH]))
+    for batch in batches(len(seen), _BATCH):
+        binaries = window.refer(parameters.take(seen[batch]))
         for track in follow(binaries, network, window):
             detectors = track.site.detectors
             lanes = series[detectors[0] : detectors[-1] + 1].reshape(-1, len(times))
@@ -44,25 +43,23 @@ def _add_track(lanes: Array, track: Track, times: Array) -> None:
         np.concatenate([envelope.real, -envelope.imag, signal.phase[None] / (2 * np.pi)])
     )
     # Kept across slabs: fresh arrays of this size would each be faulted in again.
-    scratch, product = np.empty(2 * NODES * _SLAB), np.empty((len(lanes), _SLAB))
-    for panel, (first, end) in enumerate(np.searchsorted(times, [panels.start, panels.stop]).T):
-        for begin in range(first, end, _SLAB):
-            slab = slice(begin, min(begin + _SLAB, end))
-            coefficients, x = _local(polynomials[:, panel], panels.coordinate(panel, times[slab]))
-            cycles = np.full(len(x), coefficients[-1, -1])
-            for coefficient in coefficients[-1, -2::-1]:
-                cycles *= x
-                cycles += coefficient
-            carrier = turned(cycles)
-            # xᵏ cos Φ and xᵏ sin Φ, so that one matrix product gives all channels.
-            basis = scratch[: 2 * coefficients.shape[1] * len(x)].reshape(-1, 2, len(x))
-            basis[0, 0], basis[0, 1] = carrier.real, carrier.imag
-            for degree in range(1, len(basis)):
-                np.multiply(basis[degree - 1], x, out=basis[degree])
-            weights = coefficients[:-1].reshape(2, len(lanes), -1).transpose(1, 2, 0)
-            lanes[:, slab] += np.matmul(
-                weights.reshape(len(lanes), -1), basis.reshape(-1, len(x)), out=product[:, : len(x)]
-            )
+    scratch, product = np.empty(2 * NODES * SLAB), np.empty((len(lanes), SLAB))
+    for panel, slab, across in panels.slabs(times):
+        coefficients, x = _local(polynomials[:, panel], across)
+        cycles = np.full(len(x), coefficients[-1, -1])
+        for coefficient in coefficients[-1, -2::-1]:
+            cycles *= x
+            cycles += coefficient
+        carrier = turned(cycles)
+        # xᵏ cos Φ and xᵏ sin Φ, so that one matrix product gives all channels.
+        basis = scratch[: 2 * coefficients.shape[1] * len(x)].reshape(-1, 2, len(x))
+        basis[0, 0], basis[0, 1] = carrier.real, carrier.imag
+        for degree in range(1, len(basis)):
+            np.multiply(basis[degree - 1], x, out=basis[degree])
+        weights = coefficients[:-1].reshape(2, len(lanes), -1).transpose(1, 2, 0)
+        lanes[:, slab] += np.matmul(
+            weights.reshape(len(lanes), -1), basis.reshape(-1, len(x)), out=product[:, : len(x)]
+        )
 
 
 def _local(polynomials: Array, x: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import DETECTORS, Network
 from bbo_dask.instrument.noise import weighting_psd
 from bbo_dask.instrument.orbits import centre, periodic_constellation
@@ -62,9 +62,7 @@ def evaluate(
         np.empty(shape, dtype=complex),
         np.empty((9 if derivatives else 0, *shape), dtype=complex),
     )
-    rows = _SLAB // times.shape[1]
-    for first in range(0, len(times), rows):
-        slab = slice(first, first + rows)
+    for slab in batches(len(times), _SLAB // times.shape[1]):
         out = Signal(*(part[..., slab, :] for part in signal))
         _evaluate_slab(binaries.take(slab), network, site, times[slab], out)
     return signal
@@ -160,10 +158,10 @@ def observed_snr(parameters: Parameters, network: Network, window: Window) -> Ar
     """The network SNR of binaries that are seen, over all frequencies and with no taper."""
     whole = Window(window.stop, window.nyquist)
     power = np.zeros(len(parameters.phase))
-    for first in range(0, len(power), _SLAB):
-        binaries = whole.refer(parameters.take(slice(first, first + _SLAB)))
+    for batch in batches(len(power), _SLAB):
+        binaries = whole.refer(parameters.take(batch))
         # Four nodes a panel integrate the power to 1e-4.
         for track in follow(binaries, network, whole, nodes=4):
             share = track.power(network, whole).sum(axis=1)
-            power[first : first + _SLAB] += track.panels.sum_by_binary(share, binaries.size)
+            power[batch] += track.panels.sum_by_binary(share, binaries.size)
     return np.sqrt(power)

@@ -18,7 +18,7 @@ def correlator():
 
 def test_c_is_the_sum_in_its_definition(correlator):
     data = 1e-23 * np.random.default_rng(0).normal(size=(2, 2, 2 * len(BINS))).view(complex)
-    whitened = Spectrum(BINS.start, data * whitening(NETWORK, BINS, DURATION)[:2])
+    whitened = Spectrum(BINS.start, data * whitening(NETWORK, BINS, DURATION).values[:2])
     sums = correlator.on(BINS, DURATION).correlate({"noise": whitened})
 
     frequencies = np.arange(200, 500) / DURATION

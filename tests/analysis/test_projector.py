@@ -8,7 +8,7 @@ from bbo_dask.analysis import precise
 from bbo_dask.analysis.projector import Projector, inner_products
 from bbo_dask.analysis.tangents import basis_envelopes, orthonormalise
 from bbo_dask.graph.experiment import Experiment
-from bbo_dask.instrument.spectrum import Spectrum, bin_frequencies
+from bbo_dask.instrument.spectrum import Spectrum, bin_frequencies, whitening
 from bbo_dask.sources.heterodyne import Templates, occupied_bins
 from bbo_dask.sources.tracks import CORRELATED_CHANNELS, follow
 from bbo_dask.sources.window import Window
@@ -24,7 +24,9 @@ class Selection:
         self.truth, self.binaries = truth, WINDOW.refer(truth)
         size = self.binaries.size
         (track,) = follow(self.binaries, NETWORK, WINDOW, CORRELATED_CHANNELS, derivatives=True)
-        templates = Templates([track], occupied_bins(truth, WINDOW), BINS, NETWORK, WINDOW)
+        templates = Templates(
+            [track], occupied_bins(truth, WINDOW), whitening(NETWORK, BINS, WINDOW.stop), WINDOW
+        )
         bases, self.loss = orthonormalise(track, size, paper_correlator(), WINDOW)
         self.vectors, self._derivatives = (
             [templates.single(each, [envelopes]) for each in range(size)]

@@ -12,7 +12,7 @@ from bbo_dask.analysis.covariance import covariances
 from bbo_dask.analysis.fisher import network_factor
 from bbo_dask.analysis.fit import linear_fit, refined_fit, slopes
 from bbo_dask.analysis.local_model import LocalModel
-from bbo_dask.instrument.spectrum import Spectrum
+from bbo_dask.instrument.spectrum import Spectrum, whitening
 from bbo_dask.sources.heterodyne import Templates, occupied_bins
 from bbo_dask.sources.tracks import follow
 from bbo_dask.sources.window import Window
@@ -32,7 +32,9 @@ class Problem:
 
     def templates(self, binaries):
         tracks = list(follow(binaries, NETWORK, WINDOW, derivatives=True))
-        return Templates(tracks, occupied_bins(self.truth, WINDOW), BINS, NETWORK, WINDOW)
+        return Templates(
+            tracks, occupied_bins(self.truth, WINDOW), whitening(NETWORK, BINS, WINDOW.stop), WINDOW
+        )
 
     def factor(self, binaries):
         tracks = follow(binaries, NETWORK, WINDOW, derivatives=True)

@@ -34,7 +34,7 @@ def test_the_background_has_the_reference_auto_and_cross_spectra(reference):
         bins = range(first, first + count)
         binned = correlator.background_spectra(np.array(bins) / duration)
         drawn = background(REALIZATION, ALL_CHANNELS, bins, *binned)
-        rows = (drawn / whitening(NETWORK, bins, duration)).reshape(12, count)
+        rows = (drawn / whitening(NETWORK, bins, duration).values).reshape(12, count)
         spectra = 2 / duration * (rows @ rows.conj().T).real / count
 
         strain = 3 * HUBBLE_CONSTANT**2 * 1e-15 / (4 * np.pi**2 * row.frequency**3)

@@ -11,7 +11,7 @@ from catalogs import (
     relative_power,
 )
 
-from bbo_dask.instrument.spectrum import Spectrum
+from bbo_dask.instrument.spectrum import Spectrum, whitening
 from bbo_dask.sources.heterodyne import Templates, occupied_bins
 from bbo_dask.sources.tracks import follow
 from bbo_dask.sources.window import Window
@@ -23,7 +23,9 @@ RECORDED = range(1, 262145)
 def templates(table):
     truth = parameters(table)
     tracks = list(follow(WINDOW.refer(truth), NETWORK, WINDOW))
-    return Templates(tracks, occupied_bins(truth, WINDOW), RECORDED, NETWORK, WINDOW)
+    return Templates(
+        tracks, occupied_bins(truth, WINDOW), whitening(NETWORK, RECORDED, WINDOW.stop), WINDOW
+    )
 
 
 @pytest.mark.parametrize("name", ["ordinary", "above the band", "merging", "black holes merging"])
