@@ -5,10 +5,11 @@ import sys
 
 import numpy as np
 import pytest
+import xarray as xr
 from catalogs import AWKWARD, binary, catalog
 from clusters import wait_until
 
-from bbo_dask import Config, RunError, run
+from bbo_dask import Config, RunError, run, sweep
 from bbo_dask.graph.chunked import ChunkedRun
 from bbo_dask.graph.experiment import Experiment
 from bbo_dask.io.stages import Stages
@@ -101,24 +102,38 @@ def test_a_stalled_projection_fails_loudly_and_keeps_the_fit(client, tmp_path):
     assert not (tmp_path / "result.nc").exists()
 
 
-def test_a_killed_run_resumes_from_its_last_stage(client, tmp_path):
+def kill_and_resume(client, folder, ready, *arguments):
+    """Run LONG until a file matches `ready`, and then again; returns the second run's log."""
     settings = [
         f"--set={section}.{key}={json.dumps(value)}"
         for section, values in LONG.model_dump(exclude_unset=True).items()
         for key, value in values.items()
     ]
-    command = [sys.executable, "-m", "bbo_dask", "run", "--out", str(tmp_path), *settings]
+    command = [sys.executable, "-m", "bbo_dask", *arguments, "--out", str(folder), *settings]
     command += ["--scheduler", client.scheduler.address]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as driver:
         try:
-            wait_until(lambda: any(tmp_path.glob("stages/fit-*.nc")))
+            wait_until(lambda: any(folder.glob(ready)))
         finally:
             driver.send_signal(signal.SIGKILL)
-    assert not (tmp_path / "result.nc").exists()
+    assert not (folder / "summary.json").exists()
+    return subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
-    resumed = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "stage fit" in resumed.stderr
-    assert "Fit, pass" not in resumed.stderr
+
+def test_a_killed_sweep_keeps_its_cells_and_its_last_stage(client, tmp_path):
+    grid = {"omega": 1e-15, "realizations": 2}
+    options = [f"--{name}={value}" for name, value in grid.items()]
+    log = kill_and_resume(client, tmp_path, "stages/fit-*-1-*.nc", "sweep", *options)
+    assert "holds 1 of the 2 cells" in log and "stage fit" in log
+    assert "Fit, pass" not in log
+    assert not (tmp_path / "stages").exists()
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "sweep.nc"), sweep(LONG, client, **grid))
+
+
+def test_a_killed_run_resumes_from_its_last_stage(client, tmp_path):
+    log = kill_and_resume(client, tmp_path, "stages/fit-*.nc", "run")
+    assert "stage fit" in log
+    assert "Fit, pass" not in log
     assert not (tmp_path / "stages").exists()
     stored, expected = json.loads((tmp_path / "summary.json").read_text()), run(LONG, client)
     assert {name: stored[name] for name in expected.data_vars} == {

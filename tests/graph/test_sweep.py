@@ -50,6 +50,8 @@ def test_pulls_have_mean_0_and_width_1(client, tmp_path):
     for line, each in zip(printed.splitlines()[1:], pulls, strict=True):
         assert_standard_normal(each)
         assert f"{each.mean():.3f} ± " in line and f"{each.std(ddof=1):.3f} ± " in line
+        # With no binaries, there is nothing to project.
+        assert line.count(f"{each.mean():.3f} ± ") == 2
     strong = result.sel(omega=1e-13)
     assert strong["c_cgwb_scatter"] > 2 * strong["c_noise_scatter"]
     assert strong["snr_extrapolated"] < 0.3 * strong["snr_forecast"]
