@@ -86,7 +86,10 @@ def main() -> None:
     alone = options.out.with_name(f"{options.out.name}-one-worker")
     for folder in [options.out, alone][: 1 + options.against_one]:
         if folder.exists():
-            parser.error(f"{folder} exists, and a resumed run cannot be timed; name a new folder")
+            parser.error(
+                f"{folder} exists, and only a whole run can be timed. Name a new folder, "
+                "or resume this one with `bbo-dask sweep`."
+            )
     logging.getLogger("bbo_dask").addHandler(logging.StreamHandler())
     logging.getLogger("bbo_dask").setLevel(logging.INFO)
     config = bbo_dask.load_config(options.config, options.settings)
