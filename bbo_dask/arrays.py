@@ -1,7 +1,8 @@
-"""The array type, and slices that go through an array in batches."""
+"""The array type, and small array helpers that every layer uses."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 # Shapes and dtypes are given in docstrings: numpy's stubs cannot follow them through broadcasting.
@@ -11,3 +12,8 @@ Array = NDArray[Any]
 def batches(stop: int, size: int, start: int = 0) -> list[slice]:
     """Consecutive slices of at most `size` that cover `start` to `stop`."""
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, and zero where the denominator is not positive."""
+    return np.divide(numerator, denominator, out=0 * numerator, where=denominator > 0)

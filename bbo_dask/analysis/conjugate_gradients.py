@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, ratio
 from bbo_dask.errors import RunError
 
 _ROUNDING = 1e-5  # of a target: the operator works in single precision
@@ -13,10 +13,6 @@ _PATIENCE = 15  # iterations without a new smallest residual that count as a sta
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("b...a,b...a->...", first, second)[..., None]
-
-
-def _ratio(numerator: Array, denominator: Array) -> Array:
-    return np.divide(numerator, denominator, out=0 * numerator, where=denominator > 0)
 
 
 def solve(
@@ -37,13 +33,13 @@ def solve(
         # A converged system rests, or rounding would lead it astray where binaries repeat.
         direction *= power > floor
         image = apply(direction)
-        length = _ratio(power, _dot(direction, image))
+        length = ratio(power, _dot(direction, image))
         solution += length * direction
         residual -= length * image
         power, previous = _dot(residual, residual), power
-        direction *= _ratio(power, previous)
+        direction *= ratio(power, previous)
         direction += residual
-        history.append(float(np.sqrt(_ratio(power, scale).max())))
+        history.append(float(np.sqrt(ratio(power, scale).max())))
         if not np.isfinite(power).all() or len(history) - np.argmin(history) > _PATIENCE:
             break
         if history[-1] <= tolerance:

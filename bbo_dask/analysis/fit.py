@@ -12,7 +12,7 @@ import numpy as np
 
 from bbo_dask.analysis.fisher import factor_snr, inverse, merged, times
 from bbo_dask.analysis.local_model import LocalModel
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, ratio
 from bbo_dask.errors import RunError
 from bbo_dask.sources.binaries import Binaries, Parameters
 from bbo_dask.sources.tracks import Track
@@ -40,10 +40,15 @@ def _diagonal(values: Array) -> Array:
     return values[:, :, None] * np.eye(values.shape[1])
 
 
+def _loudness(binaries: Binaries) -> Array:
+    """The length of the four amplitude coordinates."""
+    return np.hypot(np.abs(binaries.plus), np.abs(binaries.cross))
+
+
 def _prior(start: Binaries, factor: Array) -> Array:
     """The factor of the prior's precision, `(binary, 9, 9)`."""
     widths = np.full((start.size, 9), SKY_AND_CHIRP_PRIOR)
-    widths[:, :4] = np.hypot(np.abs(start.plus), np.abs(start.cross))[:, None]
+    widths[:, :4] = _loudness(start)[:, None]
     relative = factor / (TEMPLATE_PRIOR * factor_snr(start, factor))[:, None, None]
     return merged(relative, _diagonal(1 / widths))
 
@@ -89,7 +94,7 @@ def refined_fit(
     prior = _prior(start, factor[:, :9, :9])
     # Positions count in σ of the posterior at the start.
     unwhiten = inverse(merged(factor[:, :9, :9], prior))
-    loudness = np.hypot(np.abs(start.plus), np.abs(start.cross))
+    whitened_prior, loudness = prior @ unwhiten, _loudness(start)
     factor = factor.copy()
     position, anchor = np.zeros((2, start.size, 9))  # `factor` holds at `anchor`
     mixer, trust = _Anderson(), _TrustRegions(start.size)
@@ -102,7 +107,7 @@ def refined_fit(
         measured = measure(current)
         gradient = times(unwhiten.swapaxes(1, 2), measured[:, :9])
         model = LocalModel(
-            factor[..., :9] @ unwhiten, factor[..., 9], prior @ unwhiten, unwhiten[:, 4:6]
+            factor[..., :9] @ unwhiten, factor[..., 9], whitened_prior, unwhiten[:, 4:6]
         )
         step, lengths = model.descend(anchor, position, gradient, measured[:, 9])
         rms = float(np.sqrt(np.mean(lengths**2)))
@@ -134,7 +139,7 @@ class _TrustRegions:
         self._radius = np.where(worse, self._taken / 2, 2 * self._radius)
         wanted = np.linalg.norm(step, axis=1)
         self._gained, self._taken = lengths, np.minimum(wanted, np.maximum(self._radius, 0.1))
-        return step * np.divide(self._taken, wanted, out=0 * wanted, where=wanted > 0)[:, None]
+        return step * ratio(self._taken, wanted)[:, None]
 
 
 class _Anderson:

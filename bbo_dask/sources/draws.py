@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, ratio
 from bbo_dask.instrument.network import COLLOCATED
 from bbo_dask.seeding import generator
 from bbo_dask.sources.tracks import Channels
@@ -47,7 +47,7 @@ def background(
     values = white(realization, "background", channels, bins)
     auto, cross = auto[:, : channels.width], cross[: channels.width]
     root = np.sqrt(auto[0])
-    shared = np.divide(cross, root, out=np.zeros_like(root), where=root > 0)
+    shared = ratio(cross, root)
     drawn = values * root
     if channels.detectors[:2] == COLLOCATED:
         drawn[1] = shared * values[0] + np.sqrt(np.maximum(auto[1] - shared**2, 0)) * values[1]

@@ -116,7 +116,7 @@ def kill_and_resume(client, folder, ready, *arguments):
             wait_until(lambda: any(folder.glob(ready)))
         finally:
             driver.send_signal(signal.SIGKILL)
-    assert not (folder / "summary.json").exists()
+    assert not any((folder / name).exists() for name in ("result.nc", "sweep.nc", "summary.json"))
     return subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
 
