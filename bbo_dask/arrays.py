@@ -1,5 +1,6 @@
 """The array type, and small array helpers that every layer uses."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,6 +14,14 @@ Array = NDArray[Any]
 def batches(stop: int, size: int, start: int = 0) -> list[slice]:
     """Consecutive slices of at most `size` that cover `start` to `stop`."""
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros that start on a line of the cache, which numpy does not promise."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + 64, dtype=np.uint8)
+    start = -spare.ctypes.data % 64
+    return spare[start : start + size].view(dtype).reshape(shape)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

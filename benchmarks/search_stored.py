@@ -18,7 +18,8 @@ from distributed import Client
 
 import bbo_dask
 from bbo_dask.api.inputs import Inputs, catalog_columns, observation_window
-from bbo_dask.signals.tracks import SENSITIVE_CHANNELS, follow
+from bbo_dask.signals.signal import SENSITIVE_CHANNELS
+from bbo_dask.signals.tracks import follow
 from bbo_dask.sources.binaries import SourceParameters
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -2,7 +2,7 @@
 
     python benchmarks/tracks.py [CHECKOUT]
 
-With a checkout of another version, the same panels also go through that one's kernels.
+With a checkout of the first release, the same panels also go through that one's kernels.
 """
 
 import pickle
@@ -27,12 +27,13 @@ POPULATIONS = {
 
 
 def laid_out(rate: float, factor: float) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
-    """The shape of one chunk, and the edges and phases of its panels."""
+    """The shape of one chunk, and the scales and phases of its panels."""
     from bbo_dask.instrument.network import Network
     from bbo_dask.numerics.panels import NODES
     from bbo_dask.signals.chunking import Chunking
     from bbo_dask.signals.segments import Carriers
-    from bbo_dask.signals.tracks import carrier_phase
+    from bbo_dask.signals.signal import CORRELATED_CHANNELS
+    from bbo_dask.signals.waves import Waves
     from bbo_dask.signals.window import Window
     from bbo_dask.sources.binaries import SourceParameters
     from bbo_dask.sources.population import cosmological_population
@@ -45,28 +46,36 @@ def laid_out(rate: float, factor: float) -> tuple[tuple[int, ...], np.ndarray, n
     parameters = SourceParameters.from_masses(**columns)
     first, last = chunking.window.span(parameters)
     binaries = chunking.window.refer(parameters.take(np.flatnonzero(last > first)))
-    panels = chunking.window.view(binaries, Network(), 0).panels(*chunking.limits(0))
-    phase = carrier_phase(binaries.take(panels.owner), Network(), 0, panels.times(NODES))
+    panels = chunking.window.lines(binaries).view(Network(), 0).panels(*chunking.limits(0))
+    phase = Waves(binaries, Network()).carrier_phase(CORRELATED_CHANNELS, panels, NODES)
     carriers = Carriers.from_phase(chunking, 0, panels, phase)
     shape = (1, chunking.segments, chunking.per_segment, chunking.first_bin)
-    return shape, carriers.edges, carriers.phases
+    return shape, carriers.scales, carriers.phases
 
 
-def pass_time(shape: tuple[int, ...], edges: np.ndarray, phases: np.ndarray, rows: int) -> float:
+def pass_time(shape: tuple[int, ...], scales: np.ndarray, phases: np.ndarray, rows: int) -> float:
     """One `series` and one `moments` of `rows` times four channels; the best of three."""
-    if find_spec("bbo_dask.sources.blocks"):  # the first release's names
-        homes = "sources.blocks", "sources.frame", "sources.window"
+    if find_spec("bbo_dask.sources.blocks"):  # the first release
+        blocks, frame, window = (
+            import_module(f"bbo_dask.sources.{m}") for m in ("blocks", "frame", "window")
+        )
+        edges = ([-1, 1] - scales[:, :1]) / scales[:, 1:] / shape[2]
+        carriers, degrees = (
+            blocks.Carriers(frame.Frame(window.Window(CHUNK, 1), *shape), edges, phases),
+            (6,),
+        )
     else:
-        homes = "signals.segments", "signals.chunking", "signals.window"
-    kernels, layout, window = (import_module(f"bbo_dask.{home}") for home in homes)
-    chunking = (getattr(layout, "Chunking", None) or layout.Frame)(window.Window(CHUNK, 1), *shape)
-    carriers = kernels.Carriers(chunking, edges, phases)
-    envelopes = np.ones((rows, 4, len(edges), 6), dtype=np.complex64)
+        from bbo_dask.signals.chunking import Chunking
+        from bbo_dask.signals.segments import Carriers
+        from bbo_dask.signals.window import Window
+
+        carriers, degrees = Carriers(Chunking(Window(CHUNK, 1), *shape), scales, phases), ()
+    envelopes = np.ones((rows, 4, len(scales), 6), dtype=np.complex64)
     carriers.take(np.arange(3)).series(envelopes[:, :, :3])
     times = []
     for _ in range(3):
         start = time.process_time()
-        carriers.moments(carriers.series(envelopes), 6)
+        carriers.moments(carriers.series(envelopes), *degrees)
         times.append(time.process_time() - start)
     return min(times)
 

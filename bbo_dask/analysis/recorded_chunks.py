@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
-from bbo_dask.analysis.chunks import TangentChunk
 from bbo_dask.analysis.conditioning import filter_edges, filter_gain, filter_reach
+from bbo_dask.analysis.tangent_chunks import TangentChunk
 from bbo_dask.analysis.tracks import Chunk, TrackModel
 from bbo_dask.arrays import Array
 from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.response import turned
 from bbo_dask.signals.chunking import Chunking
+from bbo_dask.signals.waves import Waves
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 
 # Above this chirp mass in M☉, a binary crosses a narrow ramp so fast that it would spread 1e-8 of
@@ -122,12 +123,12 @@ class RecordedChunk:
         residual = self.samples[list(chunk.sites[site].site.detectors)]
         for own, wide in self.binaries:
             assert isinstance(wide.chunking, Extended)
-            fits = wide.sites[site].fits(fitted.take(own)) * wide.taper
+            fits = wide.sites[site].fits(Waves(fitted.take(own), chunk.network)) * wide.taper
             residual -= wide.chunking.filtered(fits, chunk.chunking)
         return residual
 
-    def residual(self, chunk: Chunk, site: int, fitted: FitCoordinates, moved: Array) -> Array:
-        return self._less_fits(chunk, site, fitted)
+    def residual(self, chunk: Chunk, site: int, fitted: Waves) -> Array:
+        return self._less_fits(chunk, site, fitted.binaries)
 
     def subtracted(self, chunk: Chunk, vectors: TangentChunk | None) -> Array:
         if vectors is None:

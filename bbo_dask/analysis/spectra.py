@@ -20,7 +20,8 @@ from bbo_dask.instrument.weighting import whitening
 from bbo_dask.signals.batching import Batch
 from bbo_dask.signals.fisher_factors import network_factor
 from bbo_dask.signals.heterodyne import Templates
-from bbo_dask.signals.tracks import ALL_CHANNELS, CORRELATED_CHANNELS, Channels, follow
+from bbo_dask.signals.signal import ALL_CHANNELS, CORRELATED_CHANNELS, Channels
+from bbo_dask.signals.tracks import follow
 from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import FitCoordinates
 

@@ -4,10 +4,13 @@ One channel's derivatives are parallel to eight digits. Once each binary's are o
 the joint system of all binaries is well conditioned.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bbo_dask.analysis.correlation import FLAT, Correlator
 from bbo_dask.arrays import Array, ratio
+from bbo_dask.instrument.network import Network
 from bbo_dask.signals.fisher_factors import factor_by_binary, unit_columns, whitened_jacobian
 from bbo_dask.signals.tracks import Track
 from bbo_dask.signals.window import Window
@@ -28,22 +31,39 @@ def projected_part(track: Track, binaries: FitCoordinates) -> Track:
     return track._replace(signal=track.signal._replace(jacobian=jacobian, detuning=detuning))
 
 
+class ChannelRows(NamedTuple):
+    """A track's `whitened_jacobian`, and its factor for each binary and channel."""
+
+    track: Track
+    rows: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, track: Track, size: int, network: Network, window: Window) -> "ChannelRows":
+        rows = whitened_jacobian(track, network, window)
+        return cls(track, rows, factor_by_binary(rows, track.panels, size))
+
+    def orthonormalise(self, correlator: Correlator, window: Window) -> tuple[Array, Array]:
+        """Bases `(binary, detector, channel, coordinate, vector)`, and their loss in each slot.
+
+        Where directions are cut, the vectors are a tight frame of the rest. The loss is the part of
+        ⟨C⟩ at Ω_ref that projecting them removes: tr(Π₀FK) + tr(Π₁FK) − tr(Π₀FΠ₁K), for the filter
+        F and the tapered cross-spectrum K.
+        """
+        (unit, norms), panels = unit_columns(self.factor), self.track.panels
+        bases = (_inverse_root if panels.order is None else _harmonics_first)(unit)
+        bases /= norms[..., None]
+        vectors = self.rows @ bases[panels.owner]
+        return bases, _loss(vectors, self.track, len(bases), correlator, window)
+
+
 def orthonormalise(
     track: Track, size: int, correlator: Correlator, window: Window
 ) -> tuple[Array, Array]:
-    """Bases `(binary, detector, channel, coordinate, vector)`, and the binaries' loss in each slot.
-
-    Where directions are cut, the vectors are a tight frame of the rest. The loss is the part of ⟨C⟩
-    at Ω_ref that projecting them removes:
-    tr(Π₀FK) + tr(Π₁FK) − tr(Π₀FΠ₁K), for the filter F and the tapered cross-spectrum K.
-    """
-    rows = whitened_jacobian(track, correlator.network, window)
-    unit, norms = unit_columns(factor_by_binary(rows, track.panels, size))
-    if track.panels.order is None:
-        bases = _inverse_root(unit) / norms[..., None]
-    else:
-        bases = _harmonics_first(unit) / norms[..., None]
-    return bases, _loss(rows @ bases[track.panels.owner], track, size, correlator, window)
+    """As `ChannelRows.orthonormalise`."""
+    return ChannelRows.of(track, size, correlator.network, window).orthonormalise(
+        correlator, window
+    )
 
 
 def _inverse_root(unit: Array) -> Array:

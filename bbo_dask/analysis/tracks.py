@@ -3,45 +3,55 @@
 No function here holds more than one chunk of data.
 """
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.fft
 
 from bbo_dask.analysis import crowding
-from bbo_dask.analysis.chunks import SiteChunk, TangentChunk
+from bbo_dask.analysis.chunks import SiteChunk
 from bbo_dask.analysis.correlation import BinnedFilter, Correlator, Stages
 from bbo_dask.analysis.inspection import Inspector, Tally
 from bbo_dask.analysis.lost_power import probe
-from bbo_dask.analysis.tangents import orthonormalise, projected_part
+from bbo_dask.analysis.tangent_chunks import TangentChunk
+from bbo_dask.analysis.tangents import ChannelRows, projected_part
 from bbo_dask.arrays import Array, batches
-from bbo_dask.instrument.network import COLLOCATED, Network
+from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum
-from bbo_dask.numerics.conjugate_gradients import Blocks
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.fisher_factors import network_factor
-from bbo_dask.signals.tracks import CORRELATED_CHANNELS, SENSITIVE_CHANNELS, Channels, Track, follow
+from bbo_dask.signals.signal import CORRELATED_CHANNELS, SENSITIVE_CHANNELS, Channels
+from bbo_dask.signals.tracks import Track, follow
+from bbo_dask.signals.waves import Waves
 from bbo_dask.sources.binaries import FitCoordinates
 
 # These Fisher blocks steer and precondition, so eight nodes a panel are plenty.
 _FISHER_NODES = 8
-BATCH = 250  # binaries at once, to bound the memory
+_BATCH = 250  # binaries at once, to bound the memory
+_CHUNK_BATCH = 1000  # the same, within one chunk
+
+
+class Bases(NamedTuple):
+    """Of some binaries."""
+
+    vectors: Array
+    loss: Array  # both as from `orthonormalise`
+    preconditioner: Array | None  # of a damped projection
 
 
 @dataclass(frozen=True)
 class Chunk:
     """One time chunk and its binaries; the first site is the correlated pair."""
 
+    network: Network
     chunking: Chunking
     index: int
     sites: list[SiteChunk]
-    fitted_pair: SiteChunk | None = None  # the first site, if a fit sees only a part of it
 
     def __sizeof__(self) -> int:
         """For the scheduler, which moves tasks to their data if it knows that they are large."""
-        sites = filter(None, [*self.sites, self.fitted_pair])
-        return sum(2 * site.envelope.nbytes + site.carriers.phases.nbytes for site in sites)
+        return sum(site.nbytes for site in self.sites)
 
     @property
     def taper(self) -> Array:
@@ -54,8 +64,8 @@ class Chunk:
 class ChunkData(Protocol):
     """The data of a chunk, as tapered samples that end in `(detector, channel, sample)`."""
 
-    def residual(self, chunk: Chunk, site: int, fitted: FitCoordinates, moved: Array) -> Array:
-        """What the fit sees at one site; `moved` is from `SiteChunk.templates`."""
+    def residual(self, chunk: Chunk, site: int, fitted: Waves) -> Array:
+        """What the fit sees at one site."""
 
     def subtracted(self, chunk: Chunk, vectors: TangentChunk | None) -> Array:
         """The parts of the correlated channels, with the fits taken off the first."""
@@ -77,14 +87,12 @@ class TrackModel:
     chunking: Chunking
 
     def _follow(self, binaries: FitCoordinates, channels: Channels) -> list[Track]:
-        window = self.chunking.window
-        return list(
-            follow(binaries, self.network, window, channels, derivatives=True, nodes=_FISHER_NODES)
-        )
+        seen = binaries, self.network, self.chunking.window, channels
+        return list(follow(*seen, derivatives=True, nodes=_FISHER_NODES, compiled=True))
 
     def fisher_blocks(self, binaries: FitCoordinates) -> tuple[Array, Array]:
         """Each binary's Fisher factor within the passband, and its power in the correlated band."""
-        blocks = [self._fisher_blocks(binaries.take(own)) for own in batches(binaries.size, BATCH)]
+        blocks = [self._fisher_blocks(binaries.take(own)) for own in batches(binaries.size, _BATCH)]
         return np.concatenate([each for each, _ in blocks]), np.hstack([p for _, p in blocks])
 
     def _fisher_blocks(self, binaries: FitCoordinates) -> tuple[Array, Array]:
@@ -101,56 +109,52 @@ class TrackModel:
         )
         return network_factor(tracks, binaries.size, network, window, curved=True), power
 
-    def bases(self, binaries: FitCoordinates, correlator: Correlator) -> tuple[Array, Array]:
-        """As `orthonormalise` gives them."""
-        bases: list[Array] = []
-        loss = np.zeros(1 + correlator.sub_bands)
-        for own in map(binaries.take, batches(binaries.size, BATCH)):
-            (track,) = self._follow(own, CORRELATED_CHANNELS)
-            basis, lost = orthonormalise(
-                projected_part(track, own), own.size, correlator, self.chunking.window
-            )
-            bases.append(basis)
+    def bases(
+        self, binaries: FitCoordinates, correlator: Correlator, tolerance: float | None
+    ) -> Bases:
+        """With a `tolerance`, for the damped projection of a crowd."""
+        shape = binaries.size, 2, 2, binaries.dimension, binaries.dimension
+        vectors, loss = np.empty(shape), np.zeros(1 + correlator.sub_bands)
+        preconditioner = np.empty(shape if tolerance else 0, dtype=np.float32)
+        network, window = self.network, self.chunking.window
+        for rows in batches(binaries.size, _BATCH):
+            own = binaries.take(rows)
+            tracks = self._follow(own, SENSITIVE_CHANNELS if tolerance else CORRELATED_CHANNELS)
+            pair = ChannelRows.of(projected_part(tracks[0], own), own.size, network, window)
+            vectors[rows], lost = pair.orthonormalise(correlator, window)
             loss += lost
-        return np.concatenate(bases), loss
+            if tolerance:
+                whole = network_factor(tracks, own.size, network, window)
+                powers = crowding.error_powers(whole, pair.factor, own, vectors[rows])
+                preconditioner[rows] = crowding.preconditioner(powers, tolerance)
+        return Bases(vectors, loss, preconditioner if tolerance else None)
 
-    def damping(self, fitted: FitCoordinates, bases: Array, tolerance: float) -> Blocks:
-        """For the projection of a crowd."""
-        powers, window = [], self.chunking.window
-        for own in batches(fitted.size, BATCH):
-            binaries = fitted.take(own)
-            tracks = self._follow(binaries, SENSITIVE_CHANNELS)
-            powers.append(crowding.error_powers(tracks, binaries, bases[own], self.network, window))
-        return crowding.damping(np.concatenate(powers), tolerance)
-
-    def lay_out(self, start: FitCoordinates, resolved: Array, index: int) -> Chunk:
-        sites = [COLLOCATED, *self.network.sites(SENSITIVE_CHANNELS.detectors[2:])]
-        laid_out = [
-            SiteChunk.lay_out(start, resolved, self.network, Channels(own, 2), self.chunking, index)
-            for own in sites
-            if start.size
-        ]
-        return Chunk(self.chunking, index, laid_out)
-
-    def lay_out_for_fit(self, start: FitCoordinates, resolved: Array, index: int) -> Chunk:
-        """The same, with faint harmonics only where they are correlated."""
-        chunk = self.lay_out(start.without_faint(), resolved, index)
-        if start.harmonics is None or not chunk.sites:
-            return chunk
-        fitted, *others = chunk.sites
-        pair = SiteChunk.lay_out(start, resolved, self.network, fitted.site, self.chunking, index)
-        return Chunk(self.chunking, index, [pair, *others], fitted)
+    def lay_out(
+        self,
+        start: FitCoordinates,
+        resolved: Array,
+        index: int,
+        channels: Channels = SENSITIVE_CHANNELS,
+    ) -> Chunk:
+        sites, laid_out = [Channels(own, 2) for own in self.network.sites(channels.detectors)], []
+        if start.size:
+            waves = Waves(start, self.network)
+            laid_out = SiteChunk.lay_out(waves, resolved, sites, self.chunking, index)
+        return Chunk(self.network, self.chunking, index, laid_out)
 
 
 def measure(chunk: Chunk, data: ChunkData, fitted: FitCoordinates) -> Array:
     """The chunk's share of the fit's `slopes`."""
-    total, taper = np.zeros((fitted.size, fitted.dimension + 1)), chunk.taper
-    if chunk.fitted_pair is not None:
-        chunk = replace(chunk, sites=[chunk.fitted_pair, *chunk.sites[1:]])
-    for index, site in enumerate(chunk.sites):
-        track, factor, moved = site.templates(fitted)
-        residual = data.residual(chunk, index, fitted, moved)
-        total += site.slopes(track, factor, residual * taper, fitted.size)
+    waves, taper = Waves(fitted, chunk.network), chunk.taper
+    moments = [
+        site.carriers.moments(data.residual(chunk, index, waves) * taper)
+        for index, site in enumerate(chunk.sites)
+    ]
+    total = np.zeros((fitted.size, fitted.dimension + 1))
+    for own in batches(fitted.size, _CHUNK_BATCH):
+        waves = Waves(fitted.take(own), chunk.network)
+        for site, sums in zip(chunk.sites, moments, strict=True):
+            total[own] += site.slopes(waves, own, sums)
     return total
 
 
@@ -170,7 +174,7 @@ def data_products(
 
 def normal_products(vectors: TangentChunk, index: int, amounts: Array) -> Array:
     """The chunk's share of UᵀU x."""
-    return vectors.products(vectors.combine(amounts) * vectors.carriers.chunking.taper(index) ** 2)
+    return vectors.normal_products(amounts, vectors.carriers.chunking.taper(index) ** 2)
 
 
 def correlate(

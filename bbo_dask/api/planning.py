@@ -58,9 +58,9 @@ def plan(
     low, high = (visible.chirp(time).frequency_and_drift()[0] for time in window.span(visible))
     in_band = int(np.sum((high > band[0]) & (low < band[1])))
     chunked = _needs_tracks(config, window, in_band, recorded)
+    joint = recorded or config.fit.method == "refined"
     if len(seen):
-        damped = chunked and (recorded or config.fit.method == "refined")
-        directions = DAMPED_DIRECTIONS if damped else dimension(effects)
+        directions = DAMPED_DIRECTIONS if chunked and joint else dimension(effects)
         limits.check_crowding(in_band, directions, config, window.stop)
         limits.check_binaries(config, network, window, chunked)
     if chunked:
@@ -74,11 +74,10 @@ def plan(
     if chunked:
         tracks = TrackModel(network, chunking)
         form = TrackRepresentation(
-            tracks, candidates, config.projection, config.seed, recorded=recorded
+            tracks, candidates, config.projection, config.seed, recorded=recorded, converged=joint
         )
     else:
         batching = Batching(candidates, seen, window, band, bins, everything=everything)
-        joint = recorded or config.fit.method == "refined"
         spectra = SpectralModel(network, window, band)
         form = SpectralRepresentation(spectra, candidates, batching, config.seed, joint=joint)
     template, bare = inputs.backgrounds.template, config.without_tables()
@@ -94,7 +93,7 @@ def _needs_tracks(config: Config, window: Window, in_band: int, recorded: bool) 
     foreground = config.foreground
     # Only tracks follow each population through the projection.
     if foreground.population == "gwtc" and foreground.catalog is None and not recorded:
-        return not config.search.enabled or window.stop > projection.chunk_duration
+        return True
     return window.stop > projection.chunk_duration or in_band > _LARGEST_EXPLICIT_PROJECTOR
 
 

@@ -3,7 +3,7 @@
 Both ways go from worker to worker. The driver only submits tasks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -48,9 +48,12 @@ class Route:
             if len(rows)
         }
 
-    def rows(self, met: list[Array]) -> Array:
+    def each(self, met: list[Array]) -> Iterator[Array]:
         """The chunk's rows of the shards that it meets."""
-        return np.concatenate([own[at] for own, at in zip(met, self.places.values(), strict=True)])
+        return (own[at] for own, at in zip(met, self.places.values(), strict=True))
+
+    def rows(self, met: list[Array]) -> Array:
+        return np.concatenate(list(self.each(met)))
 
     def binaries(self, met: list[FitCoordinates]) -> FitCoordinates:
         places = self.places.values()
@@ -69,7 +72,7 @@ def _same(value: Any) -> Any:
 
 
 def _added(shard: int, size: int, results: list[dict[int, tuple[Array, Array]]]) -> Array:
-    total = np.zeros((size, *results[0][shard][1].shape[1:]))
+    total = np.zeros((size, *results[0][shard][1].shape[1:]), dtype=results[0][shard][1].dtype)
     for result in results:
         places, values = result[shard]
         total[places] += values

@@ -15,8 +15,8 @@ from bbo_dask.graph.track_layout import members
 from bbo_dask.graph.tracks import TrackRepresentation
 from bbo_dask.instrument.network import COLLOCATED, DETECTORS
 from bbo_dask.signals.series import sample
+from bbo_dask.signals.signal import Channels
 from bbo_dask.signals.status import visibility
-from bbo_dask.signals.tracks import Channels
 from bbo_dask.simulation import series
 from bbo_dask.simulation.injection import Injection
 from bbo_dask.simulation.series import Colouring, Sampling

@@ -23,8 +23,8 @@ from bbo_dask.graph.spectra import SpectralContent, SpectralRepresentation
 from bbo_dask.graph.track_layout import TrackLayout, members
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.signals.batching import Batch, Batching, consecutive
+from bbo_dask.signals.signal import ALL_CHANNELS, CORRELATED_CHANNELS
 from bbo_dask.signals.status import visibility
-from bbo_dask.signals.tracks import ALL_CHANNELS, CORRELATED_CHANNELS
 from bbo_dask.simulation import spectra
 from bbo_dask.simulation.chunks import EnvelopeResidual, unmodelled
 from bbo_dask.simulation.fitters import LinearFit

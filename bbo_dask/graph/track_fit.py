@@ -79,6 +79,8 @@ def fit(form: TrackLayout, data: Data, cluster: Eager, ground: Groundwork) -> di
     shards, start, blocks = exchange.shards, form.starts(cluster), _blocks(form, cluster)
     resolved = [selection.resolved[own] for own in exchange.slices]
     active = [shard for shard, own in enumerate(resolved) if own.any()]
+    content = form.data(cluster, ground, data)
+    chunks = form.lay_out(cluster, ground, for_fit=True)
 
     def only_resolved(function: Any, column: Column) -> Column:
         """The fit's shards leave out the binaries that stay in the data."""
@@ -98,7 +100,6 @@ def fit(form: TrackLayout, data: Data, cluster: Eager, ground: Groundwork) -> di
         return column
 
     def measure(fitted: Column) -> Column:
-        chunks, content = form.chunks(cluster, ground), form.data(cluster, ground, data)
         current = everyone(fitted)
         slopes = exchange.summed(
             "fit",

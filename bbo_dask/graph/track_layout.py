@@ -15,6 +15,7 @@ from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
 from bbo_dask.numerics.shards import Column
 from bbo_dask.signals.chunking import Chunking
+from bbo_dask.signals.signal import CORRELATED_CHANNELS
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 
 
@@ -42,9 +43,17 @@ def members(chunking: Chunking, first: Array, last: Array) -> list[Array]:
 
 
 def _lay_out(
-    model: TrackModel, index: int, resolved: Array, route: Route, met: list[FitCoordinates]
+    model: TrackModel,
+    index: int,
+    resolved: Array,
+    for_fit: bool,
+    route: Route,
+    met: list[FitCoordinates],
 ) -> Chunk:
-    return model.lay_out_for_fit(route.binaries(met), resolved, index)
+    start = route.binaries(met)
+    if for_fit:
+        return model.lay_out(start.without_faint(), resolved, index)
+    return model.lay_out(start, resolved, index, CORRELATED_CHANNELS)
 
 
 class TrackLayout:
@@ -78,20 +87,22 @@ class TrackLayout:
         arguments = Correlator.on, ground.correlator, self.chunking.bins, self.chunking.duration
         return cluster.keep("filter", ground, lambda: cluster.hold("optimal-filter", *arguments))
 
-    def chunks(self, cluster: Eager, ground: Groundwork) -> list[Any]:
-        def lay_out() -> list[Any]:
-            exchange, start = self.exchange(cluster), self.starts(cluster)
-            return [
-                cluster.hold(
-                    "tracks",
-                    partial(_lay_out, self.model, index, ground.selection.resolved[own]),
-                    exchange.routes[index],
-                    exchange.met(index, start),
-                )
-                for index, own in enumerate(self.members)
-            ]
+    def lay_out(self, cluster: Eager, ground: Groundwork, *, for_fit: bool) -> list[Any]:
+        """A fit sees all sites, and no faint harmonics. Afterwards only the pair is needed."""
+        exchange, start = self.exchange(cluster), self.starts(cluster)
+        return [
+            cluster.hold(
+                "tracks",
+                partial(_lay_out, self.model, index, ground.selection.resolved[own], for_fit),
+                exchange.routes[index],
+                exchange.met(index, start),
+            )
+            for index, own in enumerate(self.members)
+        ]
 
-        return cluster.keep("tracks", ground, lay_out)
+    def chunks(self, cluster: Eager, ground: Groundwork) -> list[Any]:
+        """Of the correlated pair."""
+        return cluster.keep("tracks", ground, lambda: self.lay_out(cluster, ground, for_fit=False))
 
     def data(self, cluster: Eager, ground: Groundwork, data: Data) -> list[Any]:
         return cluster.keep("data", data, lambda: data.content.chunks(cluster, self, ground))

@@ -1,20 +1,20 @@
 """The projection and the correlation of a long observation, with the solver's state in shards."""
 
 import logging
-from functools import partial
+from functools import cached_property, partial
 from itertools import count
-from operator import itemgetter
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from bbo_dask.analysis import tracks as kernels
-from bbo_dask.analysis.chunks import TangentChunk
 from bbo_dask.analysis.crowding import CROWDED, fullest_chunk
 from bbo_dask.analysis.inspection import Tally
 from bbo_dask.analysis.lost_power import independent_share, probe_sums
-from bbo_dask.analysis.tracks import Chunk, ChunkData, TrackModel
+from bbo_dask.analysis.tangent_chunks import TangentChunk
+from bbo_dask.analysis.tracks import Bases, Chunk, ChunkData
 from bbo_dask.arrays import Array
 from bbo_dask.config.analysis import ProjectionConfig
 from bbo_dask.graph.exchange import Exchange, Route
@@ -24,6 +24,7 @@ from bbo_dask.graph.track_layout import TrackLayout
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.numerics import conjugate_gradients
 from bbo_dask.numerics.shards import Column, total
+from bbo_dask.signals.waves import Waves
 from bbo_dask.sources.binaries import FitCoordinates
 
 logger = logging.getLogger("bbo_dask")
@@ -34,75 +35,70 @@ def _tangents(
     chunk: Chunk,
     routes: tuple[Route, Route],
     fitted: list[FitCoordinates],
-    bases: list[tuple[Array, Array]],
+    bases: list[Bases],
 ) -> TangentChunk | None:
     if not chunk.sites:
         return None
-    binaries = routes[0].binaries(fitted)
-    own = np.empty((0, 2, 2, binaries.dimension, binaries.dimension))
-    if bases:
-        own = routes[1].rows([each for each, _ in bases])
-    return TangentChunk.at_fit(chunk.sites[0], binaries, selected, own)
-
-
-def _damping(
-    model: TrackModel, tolerance: float, fitted: FitCoordinates, bases: tuple[Array, Array]
-) -> conjugate_gradients.Blocks:
-    return model.damping(fitted, bases[0], tolerance)
+    waves, pieces = (
+        Waves(routes[0].binaries(fitted), chunk.network),
+        [each.vectors for each in bases],
+    )
+    return TangentChunk.at_fit(chunk.sites[0], waves, selected, routes[1].each(pieces))
 
 
 class Tangents:
-    """The selected binaries' orthonormal vectors at the `fitted` table, held on the cluster."""
+    """The selected binaries' orthonormal vectors at the `fitted` table, held on the cluster.
+
+    With a `tolerance`, binaries that crowd the band get the solver's `blocks` too.
+    """
 
     def __init__(
-        self, form: TrackLayout, cluster: Eager, ground: Groundwork, fitted: Array
+        self,
+        form: TrackLayout,
+        cluster: Eager,
+        ground: Groundwork,
+        fitted: Array,
+        tolerance: float | None,
     ) -> None:
         self._form, self._cluster, self._ground = form, cluster, ground
-        self._fitted, selected = FitCoordinates.unpack(fitted), ground.selection.selected
-        self.exchange, self.size = form.exchange(cluster), int(selected.sum())
-        self._members = form.members
-        if not selected.all():
-            place = np.cumsum(selected) - 1
-            self._members = [place[own[selected[own]]] for own in form.members]
-            self.exchange = Exchange(cluster, self.size, self._members)
-        rows = np.flatnonzero(selected)
-        self.binaries = self.exchange.scatter("selected", lambda own: self._fitted.take(rows[own]))
-        kernel = partial(form.model.bases, correlator=ground.correlator)
-        self.bases = self.exchange.shards.hold("bases", kernel, self.binaries)
-
-    def loss(self) -> Array:
-        self._cluster.follow("Bases", self.bases)
-        return total(self.exchange.shards, "loss", itemgetter(1), self.bases)
-
-    def damping(self, tolerance: float) -> Column | None:
-        """The solver's `Blocks`, if the binaries crowd the band."""
-        form, band = self._form, self._ground.correlator.band
-        numbers = 2 * len(band_bins(band, form.chunking.duration))
-        if fullest_chunk(self._members, self._fitted.dimension, numbers) < CROWDED:
-            return None
-        kernel = partial(_damping, form.model, tolerance)
-        blocks = self.exchange.shards.hold("damping", kernel, self.binaries, self.bases)
-        self._cluster.follow("Fit errors", blocks)
-        return blocks
-
-    def vectors(self) -> list[Any]:
-        """Each chunk's `TangentChunk`."""
-        form, cluster, selected = self._form, self._cluster, self._ground.selection.selected
-        everyone, chunks, fitted = (
-            form.exchange(cluster),
-            form.chunks(cluster, self._ground),
-            self.binaries,
+        everyone, selected = form.exchange(cluster), ground.selection.selected
+        self.exchange, self.size, members = everyone, int(selected.sum()), form.members
+        binaries = self._fitted = everyone.scatter(
+            "fitted", lambda own: FitCoordinates.unpack(fitted[:, own])
         )
-        if everyone is not self.exchange:
-            fitted = everyone.scatter("fitted", self._fitted.take)
+        if not selected.all():
+            place, rows = np.cumsum(selected) - 1, np.flatnonzero(selected)
+            members = [place[own[selected[own]]] for own in form.members]
+            self.exchange = Exchange(cluster, self.size, members)
+            binaries = self.exchange.scatter(
+                "selected", lambda own: FitCoordinates.unpack(fitted[:, rows[own]])
+            )
+        numbers = 2 * len(band_bins(ground.correlator.band, form.chunking.duration))
+        if not self.size or fullest_chunk(members, form.start.dimension, numbers) < CROWDED:
+            tolerance = None
+        shards = self.exchange.shards
+        kernel = partial(form.model.bases, correlator=ground.correlator, tolerance=tolerance)
+        self._bases = shards.hold("bases", kernel, binaries)
+        cluster.follow("Bases", self._bases)
+        self.loss = total(shards, "loss", attrgetter("loss"), self._bases)
+        self.blocks: Column | None = None
+        if tolerance:
+            self.blocks = shards.hold("damping", attrgetter("preconditioner"), self._bases)
+
+    @cached_property
+    def vectors(self) -> list[Any]:
+        """Each chunk's `TangentChunk`. The bases are large, and are let go."""
+        form, cluster, selected = self._form, self._cluster, self._ground.selection.selected
+        everyone, chunks = form.exchange(cluster), form.chunks(cluster, self._ground)
+        bases, self._bases = self._bases, []
         return [
             cluster.hold(
                 "tangents",
                 partial(_tangents, selected[own]),
                 chunks[i],
                 (everyone.routes[i], self.exchange.routes[i]),
-                everyone.met(i, fitted),
-                self.exchange.met(i, self.bases),
+                everyone.met(i, self._fitted),
+                self.exchange.met(i, bases),
             )
             for i, own in enumerate(form.members)
         ]
@@ -112,8 +108,8 @@ def _data_products(parts: slice, route: Route, *arguments: Any) -> Array:
     return kernels.data_products(*arguments)[..., parts, :]
 
 
-def _normal_products(route: Route, vectors: TangentChunk, index: int, met: list[Array]) -> Array:
-    return kernels.normal_products(vectors, index, route.rows(met))
+def _normal_products(route: Route, vectors: TangentChunk, index: int, met: list[Any]) -> Array:
+    return kernels.normal_products(vectors, index, route.rows([each[0] for each in met]))
 
 
 def _correlate(
@@ -137,12 +133,12 @@ def _with_probe(parts: Array, probe: Array) -> Array:
 
 
 def _blended(blend: Array, products: Array) -> Array:
-    return blend @ products
+    return blend.astype(np.float32) @ products
 
 
 def _unblended(blend: Array, amounts: Array) -> Array:
     """Each sum's amounts go to its first part."""
-    return np.eye(blend.shape[1])[:, (blend != 0).argmax(axis=1)] @ amounts
+    return np.eye(blend.shape[1], dtype=np.float32)[:, (blend != 0).argmax(axis=1)] @ amounts
 
 
 class TrackProjection:
@@ -159,8 +155,8 @@ class TrackProjection:
     ) -> None:
         self._cluster, self._tangents, self._exchange = cluster, tangents, tangents.exchange
         self._chunks, self._content = form.chunks(cluster, ground), form.data(cluster, ground, data)
-        self._vectors, self._binned = tangents.vectors(), form.binned(cluster, ground)
-        self._converged, self._blend = data.fitter.subtracts, data.content.blend
+        self._vectors, self._binned = tangents.vectors, form.binned(cluster, ground)
+        self._blend = data.content.blend
         self._inspector = data.content.inspector(cluster, form, ground)
         self._draw, self._stage = (seed, form.window.stop, data.number), f"projection-{data.label}"
 
@@ -196,8 +192,7 @@ class TrackProjection:
         if not self._tangents.size:
             return [], {"history": np.empty(0), "independent": np.array(1.0)}
         shards, passes, whole = self._exchange.shards, count(1), parts.start is None
-        # Only a converged fit has errors that follow its covariance, and format 1 had no damping.
-        blocks = self._tangents.damping(options.tolerance) if self._converged and whole else None
+        blocks = self._tangents.blocks if whole else None  # format 1 had no damping
         target = self._exchange.summed(
             "data-products",
             "Projection, data",

@@ -29,9 +29,12 @@ class TrackRepresentation(TrackLayout):
         seed: int,
         *,
         recorded: bool,
+        converged: bool,
     ) -> None:
+        """Only a `converged` fit has errors that follow its covariance, as damping needs."""
         super().__init__(model, candidates, recorded=recorded)
         self._options, self._seed = options, seed
+        self._tolerance = options.tolerance if converged else None
 
     def survey(self, runner: Runner) -> Any:
         return runner.solve("fisher-blocks", partial(track_fit.survey, self))
@@ -60,11 +63,13 @@ class TrackRepresentation(TrackLayout):
 
     def _tangents(self, cluster: Eager, ground: Groundwork, fit: dict) -> Tangents:
         return cluster.keep(
-            "tangents", fit, partial(Tangents, self, cluster, ground, fit["fitted"])
+            "tangents",
+            fit,
+            partial(Tangents, self, cluster, ground, fit["fitted"], self._tolerance),
         )
 
     def _loss(self, cluster: Eager, ground: Groundwork, fit: dict) -> Array:
-        return self._tangents(cluster, ground, fit).loss()
+        return self._tangents(cluster, ground, fit).loss
 
     def _project(
         self, data: Data, cluster: Eager, ground: Groundwork, fit: dict

@@ -19,7 +19,7 @@ from bbo_dask.instrument.orbits import Constellation
 _ROUND_TRIP_SPREAD = 1 / 3  # root mean square over the arms and the year, in units of e·2L
 _WIDEST = 0.5  # rad of ωL/c; arms that differ by more have no common null left
 # Arms count as equal where their mismatch could change a channel by more than this share.
-_TOLERATED = 3e-3
+TOLERATED = 3e-3
 _BINS = 2  # by which a taper blurs a null
 
 
@@ -57,7 +57,7 @@ def nearness(network: Network, frequencies: Array) -> Array:
     # T has a double zero at every second null.
     factor = np.sin(phase) * np.sin(phase / 2)
     mismatch = (np.pi * nearest_null(network, frequencies) * arm_mismatch(network)) ** 4
-    return mismatch / (mismatch + (_TOLERATED * factor) ** 4 + np.finfo(float).tiny)
+    return mismatch / (mismatch + (TOLERATED * factor) ** 4 + np.finfo(float).tiny)
 
 
 def equalised(network: Network, geometry: Constellation, frequencies: Array) -> Constellation:

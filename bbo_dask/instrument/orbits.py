@@ -38,6 +38,13 @@ def centre(network: Network, detector: int, times: Array) -> Array:
     return ORBIT_RADIUS * np.stack([np.cos(alpha), np.sin(alpha), np.zeros_like(alpha)])
 
 
+def delay(network: Network, detector: int, k: Array, times: Array) -> Array:
+    """k · `centre`, from the tangent of half the angle, which costs far less than a sine."""
+    tangent = np.tan(0.5 * _orbit_angle(network, detector, times))
+    square = tangent * tangent
+    return (k[0] * (1 - square) + 2 * k[1] * tangent) * (ORBIT_RADIUS / (1 + square))
+
+
 def spacecraft_offset(network: Network, detector: int, spacecraft: int, times: Array) -> Array:
     """Spacecraft 1, 2 or 3 relative to the centre, `(xyz, ...)`."""
     a = _orbit_angle(network, detector, times)
@@ -93,8 +100,10 @@ def _tangent(alpha: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _harmonics(network: Network, detector: int) -> Array:
-    """Fourier coefficients over one year of the 36 numbers in a `Constellation`."""
+def yearly_series(network: Network, detector: int) -> Array:
+    """Fourier coefficients over one year of the 36 numbers in a `Constellation`: of the
+    cosines, and then of the sines.
+    """
     count = 64
     times = np.arange(count) * (2 * math.pi / ORBITAL_RATE / count)
     parts = constellation(network, detector, times)[:4]
@@ -106,7 +115,7 @@ def _harmonics(network: Network, detector: int) -> Array:
 
 def periodic_constellation(network: Network, detector: int, times: Array) -> Constellation:
     """`constellation` to 1e-13 from its yearly Fourier series: one matrix product."""
-    harmonics = _harmonics(network, detector)
+    harmonics = yearly_series(network, detector)
     turn = np.exp(1j * ORBITAL_RATE * times.ravel())
     powers = np.ones((harmonics.shape[1] // 2, turn.size), dtype=complex)
     for order in range(1, len(powers)):

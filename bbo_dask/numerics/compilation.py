@@ -7,6 +7,8 @@ from typing import Any
 from numba import njit
 from numba.core.caching import FunctionCache
 
+_OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
+
 
 class _OptionalCache(FunctionCache):
     """A full disk or an unreadable entry costs a compilation, and never the run."""
@@ -26,10 +28,12 @@ def compiled(function: Callable[..., Any]) -> Any:
     numba caches in NUMBA_CACHE_DIR, beside the source or in the home folder. If none can be
     written, each process compiles anew: a cache is code, which a shared folder must not hold.
     """
-    kernel: Any = njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    kernel: Any = njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # "no locator available"
         kernel._cache = _OptionalCache(function)
     return kernel
 
 
-inlined: Any = njit(inline="always")
+# For the steps of a kernel, which allocate nothing. They are inlined by LLVM, which compiles far
+# faster than numba's own inlining, and count no references.
+inlined: Any = njit(forceinline=True, **{"_nrt": False, **_OPTIONS})

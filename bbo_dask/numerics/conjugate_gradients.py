@@ -5,7 +5,7 @@ Vectors are `(binary, ..., part, vector)`, with one system for each index of the
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,35 +17,35 @@ _ROUNDING = 1e-5  # of a target: the operator works in single precision
 _PATIENCE = 15  # iterations without a new smallest residual that count as a stall
 
 
-class Blocks(NamedTuple):
-    """Symmetric matrices `(binary, ..., vector, vector)`."""
-
-    damping: Array  # D
-    preconditioner: Array
-
-
 class _Iterate(NamedTuple):
     solution: Array
     residual: Array
 
 
+class _Direction(NamedTuple):
+    """p, and (1 + D) p. The second follows from the residuals, so D itself is never needed."""
+
+    plain: Array
+    stiffened: Array
+
+
 def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("b...a,b...a->...", first, second)[..., None]
+    return np.einsum("b...a,b...a->b...", first, second).sum(axis=0, dtype=float)[..., None]
 
 
-def _preconditioned(iterate: _Iterate, blocks: Blocks | None) -> Array:
-    return iterate.residual if blocks is None else iterate.residual @ blocks.preconditioner
+def _preconditioned(iterate: _Iterate, blocks: Array | None) -> Array:
+    return iterate.residual if blocks is None else iterate.residual @ blocks
 
 
-def _damped(image: Array, direction: Array, blocks: Blocks | None) -> Array:
-    return image if blocks is None else image + direction @ blocks.damping
+def _damped(image: Array, direction: _Direction) -> Array:
+    return image + (direction.stiffened - direction.plain)
 
 
 def _begin(target: Array) -> _Iterate:
     return _Iterate(np.zeros_like(target), target)
 
 
-def _powers(iterate: _Iterate, blocks: Blocks | None) -> Array:
+def _powers(iterate: _Iterate, blocks: Array | None) -> Array:
     """The residual's plain and preconditioned power, and its length."""
     residual = iterate.residual
     power = _dot(residual, residual)
@@ -54,23 +54,27 @@ def _powers(iterate: _Iterate, blocks: Blocks | None) -> Array:
 
 
 def _turn(
-    carry: Array, moving: Array, iterate: _Iterate, direction: Array, blocks: Blocks | None
-) -> Array:
-    return moving * (_preconditioned(iterate, blocks) + carry * direction)
+    carry: Array, moving: Array, iterate: _Iterate, last: Any, blocks: Array | None
+) -> _Direction:
+    carry = carry.astype(iterate.residual.dtype)
+    stiffened = moving * (iterate.residual + carry * last[1])
+    if blocks is None:
+        return _Direction(stiffened, stiffened)
+    return _Direction(moving * (_preconditioned(iterate, blocks) + carry * last[0]), stiffened)
 
 
-def _curvature(image: Array, direction: Array, blocks: Blocks | None) -> Array:
-    return _dot(direction, _damped(image, direction, blocks))
+def _curvature(image: Array, direction: _Direction) -> Array:
+    return _dot(direction.plain, _damped(image, direction))
 
 
-def _step(
-    length: Array, iterate: _Iterate, image: Array, direction: Array, blocks: Blocks | None
-) -> _Iterate:
-    change = length * _damped(image, direction, blocks)
-    return _Iterate(iterate.solution + length * direction, iterate.residual - change)
+def _step(length: Array, iterate: _Iterate, image: Array, direction: _Direction) -> _Iterate:
+    length = length.astype(image.dtype)
+    change = length * _damped(image, direction)
+    return _Iterate(iterate.solution + length * direction.plain, iterate.residual - change)
 
 
 def _smooth(share: Array, best: _Iterate, iterate: _Iterate) -> _Iterate:
+    share = share.astype(best.residual.dtype)
     return _Iterate(*(old + share * (new - old) for old, new in zip(best, iterate, strict=True)))
 
 
@@ -95,7 +99,8 @@ def solve(
 ) -> tuple[Column, list[float]]:
     """Solve independent systems that share each call of `apply`, which gives UᵀU x.
 
-    The `watched` parts decide when to stop, and the others ride along. Without `Blocks`, D is 0.
+    `apply` takes pairs whose first entry is x. The `watched` parts decide when to stop, and the
+    others ride along. `blocks` are (1 + D)⁻¹, `(binary, ..., vector, vector)`; without them D is 0.
     With them it takes many steps, and the mean of the iterates with the least residual saves some.
 
     Returns the solution and, for each iteration, the largest residual relative to its target. A
@@ -103,7 +108,7 @@ def solve(
     than a good one.
     """
     smoothed, blocks = blocks is not None, blocks or [None] * len(target)
-    iterate, direction = shards.hold("solver-start", _begin, target), target
+    iterate = direction = shards.hold("solver-start", _begin, target)
     power, weighted, noise = total(shards, "solver-residual", _powers, iterate, blocks)
     scale, carry = np.minimum(power, noise), np.zeros_like(power)
     floor = np.minimum(_ROUNDING**2 * power, tolerance**2 * scale)
@@ -113,7 +118,7 @@ def solve(
         # A converged system rests, or rounding would lead it astray where binaries repeat.
         turn = partial(_turn, carry, power > floor)
         direction = shards.hold("solver-direction", turn, iterate, direction, blocks)
-        moved = apply(direction), direction, blocks
+        moved = apply(direction), direction
         length = ratio(weighted, (total(shards, "solver-curvature", _curvature, *moved)))
         iterate, previous = (
             shards.hold("solver-step", partial(_step, length), iterate, *moved),

@@ -14,6 +14,7 @@ from bbo_dask.arrays import Array, batches, taken
 
 # Twelve nodes hold a phase of 1e7 rad to 1e-6 rad on a panel within these limits.
 NODES = 12
+ENVELOPE_NODES = 6  # hold an envelope to 1e-6 on a panel of up to 1e6 s
 LONGEST_PANEL = 2e6  # s; the antenna patterns turn
 LARGEST_RATIO = 1.5  # of the times to coalescence at a panel's ends
 SLAB = 8192  # samples at once, to stay in the cache
@@ -83,7 +84,8 @@ class Panels(NamedTuple):
             for samples in batches(end, SLAB, first):
                 yield panel, samples, self.coordinate(panel, times[samples])
 
-    def pieces(self, counts: Array) -> tuple[Array, Array]:
+    @staticmethod
+    def pieces(counts: Array) -> tuple[Array, Array]:
         """For a split into `counts` pieces each: every piece's panel, and its place in it."""
         parent = np.repeat(np.arange(len(counts)), counts)
         return parent, np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from bbo_dask.numerics.compilation import inlined
 
 intrinsic: Any = extending.intrinsic  # its stubs would ask callers for the typing context
 
-LANES = 4  # in a vector of complex64, as pairs of floats
 SINGLES, DOUBLES = 16, 8  # in a vector of float32, and of float64
 _INDEX = ir.IntType(32)
+_CACHE_LINE = 64  # bytes
 
 
 class _Vector(types.Type):
@@ -36,7 +37,6 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _OF = {
-    types.complex64: _Vector(types.float32, 2 * LANES),
     types.float32: _Vector(types.float32, SINGLES),
     types.float64: _Vector(types.float64, DOUBLES),
 }
@@ -90,17 +90,42 @@ for _operations, _instruction in (
         _define(_operation, _instruction)
 
 
-def _loading(target: Any, array: Any) -> Any:
+def _loading(target: Any, array: Any, *more: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, target), align=4)
+        return builder.load(_address(context, builder, signature, arguments, target), align=2)
 
-    return target(array, types.intp), emit
+    return target(array, types.intp, *more), emit
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any) -> Any:
     """The vector that starts at a flat `index` of a contiguous array, unchecked."""
     return _loading(_OF[array.dtype], array)
+
+
+@intrinsic
+def load_lanes(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """The same for complex64, as pairs of floats: one for each entry of the tuple `lanes`.
+
+    A tuple's length is part of its type, so a kernel is compiled for each width. Arrays of
+    float32 and int16 are read as such pairs too.
+    """
+    vector = _Vector(types.float32, 2 * len(lanes))
+    if array.dtype != types.int16:
+        return _loading(vector, array, lanes)
+    _, whole = _loading(_Vector(types.int16, vector.width), array)
+
+    def emit(context: Any, builder: Any, *rest: Any) -> Any:
+        return builder.sitofp(whole(context, builder, *rest), context.get_value_type(vector))
+
+    return vector(array, types.intp, lanes), emit
+
+
+@intrinsic
+def no_lanes(typing_context: Any, lanes: Any) -> Any:
+    """Zeros, as wide as `load_lanes` gives."""
+    vector = _Vector(types.float32, 2 * len(lanes))
+    return vector(lanes), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
 @intrinsic
@@ -111,14 +136,48 @@ def item(typing_context: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
-    """The inverse of `load`."""
+    """The inverse of `load`, `load_lanes` and `item`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, _OF[array.dtype])
+        address = _address(context, builder, signature, arguments, value)
         builder.store(arguments[2], address, align=4)
         return context.get_dummy_value()
 
-    return types.void(array, types.intp, _OF[array.dtype]), emit
+    return types.void(array, types.intp, value), emit
+
+
+@intrinsic
+def store_complex(typing_context: Any, array: Any, index: Any, real: Any, imaginary: Any) -> Any:
+    """`store` for complex128, from a vector of each part."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = [place // 2 + place % 2 * real.width for place in range(2 * real.width)]
+        mask = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
+        address = _address(
+            context, builder, signature, arguments, _Vector(real.element, len(order))
+        )
+        builder.store(builder.shuffle_vector(*arguments[2:], mask), address, align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, real, imaginary), emit
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any, count: Any) -> Any:
+    """Start to bring `count` numbers from a flat `index` on into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = _address(context, builder, signature, arguments, types.int8)
+        kind = ir.FunctionType(ir.VoidType(), [start.type, _INDEX, _INDEX, _INDEX])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        number = arguments[2].type
+        size = builder.mul(arguments[2], number(array.dtype.bitwidth // 8))
+        end = builder.add(size, number(_CACHE_LINE // 2))
+        with cgutils.for_range_slice(builder, number(0), end, number(_CACHE_LINE)) as (offset, _):
+            builder.call(hint, [builder.gep(start, [offset]), _INDEX(0), _INDEX(2), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -134,13 +193,36 @@ def filled(typing_context: Any, array: Any, number: Any) -> Any:
 
 @intrinsic
 def times_i(typing_context: Any, value: Any) -> Any:
-    """i times a vector of complex64."""
+    """i times a vector from `load_lanes`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        swapped = _shuffle(builder, arguments[0], [place ^ 1 for place in range(2 * LANES)])
-        return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * LANES))
+        swapped = _shuffle(builder, arguments[0], [place ^ 1 for place in range(value.width)])
+        return builder.fmul(swapped, ir.Constant(swapped.type, [-1.0, 1.0] * (value.width // 2)))
 
-    return _OF[types.complex64](_OF[types.complex64]), emit
+    return value(value), emit
+
+
+@intrinsic
+def root(typing_context: Any, value: Any) -> Any:
+    """The square root of a vector of doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        name = f"llvm.sqrt.v{value.width}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return value(value), emit
+
+
+@intrinsic
+def if_positive(typing_context: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """`np.where(test > 0, then, otherwise)`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        positive = builder.fcmp_ordered(">", arguments[0], ir.Constant(arguments[0].type, None))
+        return builder.select(positive, *arguments[1:])
+
+    return test(test, then, otherwise), emit
 
 
 @inlined

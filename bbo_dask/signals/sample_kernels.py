@@ -1,10 +1,12 @@
 """The steps of `segments` that go sample by sample. Arrays are as in `segment_kernels`."""
 
+from typing import Any
+
 import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.numerics.compilation import compiled
-from bbo_dask.numerics.simd import LANES, exp, filled, item, load, store, times_i
+from bbo_dask.numerics.simd import exp, item, load_lanes, no_lanes, store, times_i
 
 _BLOCK = 32  # samples whose carriers are computed at once
 
@@ -27,60 +29,48 @@ def _carriers(table: Array, angles: Array, phases: Array, panel: int, x0: float,
 @compiled
 def single_samples(
     gather: bool,
+    lanes: Any,
     stretches: Array,
     scales: Array,
     phases: Array,
     envelopes: Array,
-    tile: Array,
-    offset: int,
+    samples: Array,
 ) -> None:
-    """Add the stretches to `tile`, whose first sample is number `offset` of the chunk."""
-    groups, degrees = envelopes.shape[1:3]
+    """Add the stretches to `samples`."""
     table, angles = np.empty(3 * _BLOCK, dtype=np.float32), np.empty(2 * _BLOCK)
-    terms = np.empty(_BLOCK * LANES, dtype=np.complex64)
+    degrees, width = envelopes.shape[1], len(lanes)
     for stretch in range(len(stretches)):
-        panel = stretches[stretch, 0]
-        end = min(stretches[stretch, 2], offset + tile.shape[1])
-        for first in range(max(stretches[stretch, 1], offset), end, _BLOCK):
-            count, dx = min(_BLOCK, end - first), scales[panel, 1]
-            _carriers(table, angles, phases, panel, scales[panel, 0] + first * dx, dx)
-            for group in range(groups):
-                envelope = (panel * groups + group) * degrees * LANES
-                row = (group * tile.shape[1] + first - offset) * LANES
+        panel, end = np.int64(item(stretches, 3 * stretch)), item(stretches, 3 * stretch + 2)
+        envelope, dx = panel * degrees * width, item(scales, 2 * panel + 1)
+        for first in range(item(stretches, 3 * stretch + 1), end, _BLOCK):
+            _carriers(table, angles, phases, panel, item(scales, 2 * panel) + first * dx, dx)
+            for b in range(min(_BLOCK, end - first)):
+                x, here = item(table, b), (first + b) * width
+                cosine, sine = item(table, _BLOCK + b), item(table, 2 * _BLOCK + b)
+                data, value = load_lanes(samples, here, lanes), no_lanes(lanes)
                 if gather:
-                    for b in range(count):
-                        data = load(tile, row + LANES * b)
-                        cosine, sine = item(table, _BLOCK + b), item(table, 2 * _BLOCK + b)
-                        store(terms, LANES * b, cosine * data - sine * times_i(data))
-                    for place in range(envelope, envelope + degrees * LANES, LANES):
-                        total = filled(tile, 0)
-                        for b in range(count):
-                            term = load(terms, LANES * b)
-                            total += term
-                            store(terms, LANES * b, item(table, b) * term)
-                        store(envelopes, place, load(envelopes, place) + total)
+                    value = cosine * data - sine * times_i(data)
+                    for degree in range(degrees):
+                        place = envelope + width * degree
+                        store(envelopes, place, load_lanes(envelopes, place, lanes) + value)
+                        value *= x
                     continue
-                for b in range(count):
-                    value, x = filled(tile, 0), item(table, b)
-                    for degree in range(degrees - 1, -1, -1):
-                        value = x * value + load(envelopes, envelope + LANES * degree)
-                    cosine, sine = item(table, _BLOCK + b), item(table, 2 * _BLOCK + b)
-                    place = row + LANES * b
-                    store(tile, place, load(tile, place) + cosine * value + sine * times_i(value))
+                for degree in range(degrees - 1, -1, -1):
+                    value = x * value + load_lanes(envelopes, envelope + width * degree, lanes)
+                store(samples, here, data + cosine * value + sine * times_i(value))
 
 
 @compiled
-def unwindow(gather: bool, grid: Array, factors: Array, tile: Array) -> None:
-    """Add each segment's samples in the transformed `grid`, times `factors`, to `tile`."""
-    groups, rows, bins = grid.shape[:3]
-    size = bins // 2
-    for group in range(groups):
-        for row in range(rows):
-            for sample in range(size):
-                lag = sample - size // 2
-                there = ((group * rows + row) * bins + (lag if lag >= 0 else lag + bins)) * LANES
-                here = (group * tile.shape[1] + row * size + sample) * LANES
-                if gather:
-                    store(grid, there, item(factors, sample) * load(tile, here))
-                else:
-                    store(tile, here, load(tile, here) + item(factors, sample) * load(grid, there))
+def unwindow(gather: bool, lanes: Any, grid: Array, factors: Array, samples: Array) -> None:
+    """Add each segment's samples in the transformed `grid`, times `factors`, to `samples`."""
+    size = len(factors)
+    for row in range(len(grid)):
+        for sample in range(size):
+            lag, factor = sample - size // 2, item(factors, sample)
+            there = (2 * size * row + (lag if lag >= 0 else lag + 2 * size)) * len(lanes)
+            here = (row * size + sample) * len(lanes)
+            data = load_lanes(samples, here, lanes)
+            if gather:
+                store(grid, there, factor * data)
+            else:
+                store(samples, here, data + factor * load_lanes(grid, there, lanes))

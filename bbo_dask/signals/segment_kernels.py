@@ -1,23 +1,23 @@
 """Spread chirps onto the time-frequency grid of `segments`, and gather from it.
 
-Each function works on a tile of a chunk, and with `gather` does its own conjugate transpose. Arrays
-of complex64 end in four channels, which are one machine vector. All are contiguous:
+With `gather`, each function does its own conjugate transpose. Arrays of complex64 end in lanes,
+which are the channels of all parts and make one machine vector. All are contiguous:
 
     stretches (stretch, 3)              as in a `Rung`
     scales    (panel, 2)                sample n of the chunk lies at x = scales[0] + n·scales[1]
     phases    (panel, degree)           polynomials in x
-    envelopes (panel, group, degree, 4) the same
-    grid      (group, segment, bin, 4)
-    tile      (group, sample, 4)
+    envelopes (panel, degree, lane)     the same
+    grid      (segment, bin, lane)
+    samples   (sample, lane)
 """
 
 from typing import Any
 
 import numpy as np
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, aligned_zeros
 from bbo_dask.numerics.compilation import compiled, inlined
-from bbo_dask.numerics.simd import LANES, SINGLES, filled, item, load, store, times_i
+from bbo_dask.numerics.simd import SINGLES, item, load_lanes, no_lanes, prefetch, store, times_i
 from bbo_dask.signals.ladder import MOST_BINS
 from bbo_dask.signals.segment_spectra import (
     BATCH,
@@ -34,22 +34,28 @@ from bbo_dask.signals.segment_spectra import (
 _CURVED_SEGMENTS = 48
 
 
+_AHEAD = 3  # stretches; their panels lie anywhere in memory
+
+
 @inlined
-def _spread(envelopes: Array, grid: Array, lines: Array, powers: Array, task: Any) -> None:
-    """One segment of the batch in one group. `task` is as in `_batch`."""
+def _spread(
+    lanes: Any, envelopes: Array, grid: Array, lines: Array, powers: Array, task: Any
+) -> None:
+    """One segment of the batch. `task` is as in `_batch`."""
     envelope, cell, line, count, b, curved = task
-    value = slope = curvature = filled(grid, 0)
+    value = slope = curvature = no_lanes(lanes)
     for degree in range(len(powers)):
-        coefficient, at = load(envelopes, envelope + LANES * degree), 3 * BATCH * degree + b
-        value += item(powers, at) * coefficient
-        slope += item(powers, at + BATCH) * coefficient
+        coefficient = load_lanes(envelopes, envelope + len(lanes) * degree, lanes)
+        value += item(powers, 3 * BATCH * degree + b) * coefficient
+        slope += item(powers, (3 * degree + 1) * BATCH + b) * coefficient
         if curved:
-            curvature += item(powers, at + 2 * BATCH) * coefficient
+            curvature += item(powers, (3 * degree + 2) * BATCH + b) * coefficient
     value_i, slope_i, curvature_i = times_i(value), times_i(slope), times_i(curvature)
     for j in range(count):
-        at, place = line + 6 * BATCH * j, cell + LANES * j
-        total = load(grid, place) + item(lines, at) * value + item(lines, at + BATCH) * value_i
-        total = total + item(lines, at + 2 * BATCH) * slope + item(lines, at + 3 * BATCH) * slope_i
+        at, place = line + 6 * BATCH * j, cell + len(lanes) * j
+        total = load_lanes(grid, place, lanes) + item(lines, at) * value
+        total = total + item(lines, at + BATCH) * value_i + item(lines, at + 2 * BATCH) * slope
+        total += item(lines, at + 3 * BATCH) * slope_i
         if curved:
             total += item(lines, at + 4 * BATCH) * curvature
             total += item(lines, at + 5 * BATCH) * curvature_i
@@ -57,11 +63,13 @@ def _spread(envelopes: Array, grid: Array, lines: Array, powers: Array, task: An
 
 
 @inlined
-def _gather(envelopes: Array, grid: Array, lines: Array, powers: Array, task: Any) -> None:
+def _gather(
+    lanes: Any, envelopes: Array, grid: Array, lines: Array, powers: Array, task: Any
+) -> None:
     envelope, cell, line, count, b, curved = task
-    value = slope = curvature = value_i = slope_i = curvature_i = filled(grid, 0)
+    value = slope = curvature = value_i = slope_i = curvature_i = no_lanes(lanes)
     for j in range(count):
-        at, data = line + 6 * BATCH * j, load(grid, cell + LANES * j)
+        at, data = line + 6 * BATCH * j, load_lanes(grid, cell + len(lanes) * j, lanes)
         value += item(lines, at) * data
         value_i += item(lines, at + BATCH) * data
         slope += item(lines, at + 2 * BATCH) * data
@@ -73,86 +81,87 @@ def _gather(envelopes: Array, grid: Array, lines: Array, powers: Array, task: An
     slope -= times_i(slope_i)
     curvature -= times_i(curvature_i)
     for degree in range(len(powers)):
-        at, place = 3 * BATCH * degree + b, envelope + LANES * degree
-        total = item(powers, at) * value + item(powers, at + BATCH) * slope
+        at, place = 3 * BATCH * degree + b, envelope + len(lanes) * degree
+        total = load_lanes(envelopes, place, lanes) + item(powers, at) * value
+        total += item(powers, at + BATCH) * slope
         if curved:
             total += item(powers, at + 2 * BATCH) * curvature
-        store(envelopes, place, load(envelopes, place) + total)
+        store(envelopes, place, total)
 
 
 @compiled
-def _batch(
-    gather: bool,
-    size: int,
-    places: Array,
-    taylor: Array,
-    state: Array,
-    lines: Array,
-    powers: Array,
-    envelopes: Array,
-    grid: Array,
-) -> None:
+def _batch(gather: bool, lanes: Any, size: int, tables: Any, envelopes: Array, grid: Array) -> None:
     """The `size` segments in `taylor`; `places` has each one's panel, row and whether it curves."""
-    groups, rows, bins = grid.shape[:3]
+    places, taylor, state, lines, powers = tables
+    bins = grid.shape[1]
     start_lines(taylor, state)
     for start in range(0, size, SINGLES):
         stop, longest = min(start + SINGLES, size), 0
         for b in range(start, stop):
             longest = max(longest, int(item(taylor, COUNT + b)))
-        longest = min(longest, len(lines), bins)
+        longest = min(longest, MOST_BINS, bins)
         fill_lines(lines, state, start, longest)
         fill_powers(powers, state, start)
         for b in range(start, stop):
             count, first = min(int(item(taylor, COUNT + b)), longest), int(item(taylor, FIRST + b))
             if not 0 <= first < bins:
                 first %= bins
-            panel, curved = item(places, 3 * b), item(places, 3 * b + 2) > 0
-            line = b
+            # Flat indices of its first coefficient, and of its row.
+            envelope = item(places, 3 * b) * len(powers) * len(lanes)
+            row, curved, line = item(places, 3 * b + 1) * bins, item(places, 3 * b + 2) > 0, b
             # A second round takes the bins that wrap around the grid's end.
             while count > 0:
                 now = min(count, bins - first)
-                for group in range(groups):
-                    # Flat indices of its first coefficient and its first bin.
-                    envelope = (panel * groups + group) * len(powers) * LANES
-                    cell = ((group * rows + item(places, 3 * b + 1)) * bins + first) * LANES
-                    task = envelope, cell, line, now, b, curved
-                    if gather:
-                        _gather(envelopes, grid, lines, powers, task)
-                    else:
-                        _spread(envelopes, grid, lines, powers, task)
+                task = envelope, (row + first) * len(lanes), line, now, b, curved
+                if gather:
+                    _gather(lanes, envelopes, grid, lines, powers, task)
+                else:
+                    _spread(lanes, envelopes, grid, lines, powers, task)
                 first, count, line = 0, count - now, line + 6 * BATCH * now
 
 
 @compiled
 def whole_segments(
     gather: bool,
+    lanes: Any,
     stretches: Array,
     scales: Array,
     phases: Array,
     envelopes: Array,
     grid: Array,
     offset: int,
+    tables: Any,
 ) -> None:
     """Add the stretches to `grid`, whose first segment is number `offset` of the chunk."""
-    size = grid.shape[2] // 2
-    taylor, state = scratch()
-    lines = np.empty((MOST_BINS, 6, BATCH), dtype=np.float32)
-    powers = np.empty((envelopes.shape[2], 3, BATCH), dtype=np.float32)
-    places = np.empty((BATCH, 3), dtype=np.int64)
+    size, places, taylor = grid.shape[1] // 2, tables[0], tables[1]
+    degrees, width = phases.shape[1], envelopes.shape[1] * len(lanes)
     held: Any = np.int64(0)  # for a literal 0, numba would compile `_batch` twice
     for stretch in range(len(stretches)):
-        panel = stretches[stretch, 0]
-        first = max(stretches[stretch, 1], offset)
-        end = min(stretches[stretch, 2], offset + grid.shape[1])
+        coming = item(stretches, 3 * min(stretch + _AHEAD, len(stretches) - 1))
+        prefetch(scales, 2 * coming, 2)
+        prefetch(phases, degrees * coming, degrees)
+        prefetch(envelopes, width * coming, width)
+        panel, first = (
+            np.int64(item(stretches, 3 * stretch)),
+            np.int64(item(stretches, 3 * stretch + 1)),
+        )
+        end, step = item(stretches, 3 * stretch + 2), item(scales, 2 * panel + 1)
         while first < end:
-            count, dx = min(end - first, BATCH - held), size * scales[panel, 1]
-            x = scales[panel, 0] + (first * size + size // 2) * scales[panel, 1]
+            count, dx = min(end - first, BATCH - held), size * step
+            x = item(scales, 2 * panel) + (first * size + size // 2) * step
             expand(taylor, held, count, phases, panel, x, dx)
             for b in range(count):
                 places[held + b, 0], places[held + b, 1] = panel, first - offset + b
                 places[held + b, 2] = dx * _CURVED_SEGMENTS > 2
             first, held = first + count, held + count
             if held == BATCH:
-                _batch(gather, held, places, taylor, state, lines, powers, envelopes, grid)
+                _batch(gather, lanes, held, tables, envelopes, grid)
                 held = 0
-    _batch(gather, held, places, taylor, state, lines, powers, envelopes, grid)
+    _batch(gather, lanes, held, tables, envelopes, grid)
+
+
+def scratch_tables(degrees: int) -> tuple[Array, ...]:
+    """The `tables` of `whole_segments`."""
+    lines = aligned_zeros((MOST_BINS, 6, BATCH), np.float32)
+    powers = aligned_zeros((degrees, 3, BATCH), np.float32)
+    return np.zeros((BATCH, 3), dtype=np.int64), *scratch(), lines, powers

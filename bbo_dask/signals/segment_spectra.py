@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from bbo_dask.arrays import Array
+from bbo_dask.arrays import Array, aligned_zeros
 from bbo_dask.numerics.compilation import compiled, inlined
 from bbo_dask.numerics.simd import DOUBLES, SINGLES, exp, filled, item, load, store
+from bbo_dask.numerics.vector_math import times
 from bbo_dask.signals.ladder import DEPTH, SIGMA
 
 BATCH = 2 * SINGLES
@@ -33,16 +34,14 @@ _G, _RATIO, _CURVE, _V, _DETUNING_AND_CUBIC, _X_AND_DX, _C4, STATE_SIZE = range(
 )
 
 
-@compiled
 def scratch() -> tuple[Array, Array]:
     """The tables `taylor` and `state`."""
-    taylor = np.zeros(TAYLOR_SIZE)
-    for place in range(DOUBLES):
-        taylor[_RAMP + place] = place
-    return taylor, np.zeros(STATE_SIZE, dtype=np.float32)
+    taylor = aligned_zeros((TAYLOR_SIZE,), np.float64)
+    taylor[_RAMP : _RAMP + DOUBLES] = np.arange(DOUBLES)
+    return taylor, aligned_zeros((STATE_SIZE,), np.float32)
 
 
-@inlined
+@compiled
 def expand(
     taylor: Array, place: int, count: int, phases: Array, panel: int, x0: float, dx: float
 ) -> None:
@@ -112,11 +111,6 @@ def _pair(array: Array, place: int) -> Any:
 
 
 @inlined
-def _times(a: Any, b: Any) -> Any:
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
-
-
-@inlined
 def _times_plus(a: Any, b: Any, c: Any) -> Any:
     return c[0] + a[0] * b[0] - a[1] * b[1], c[1] + a[0] * b[1] + a[1] * b[0]
 
@@ -135,10 +129,10 @@ def fill_lines(lines: Array, state: Array, place: int, bins: int) -> None:
     for j in range(bins):
         delta = detuning + math.pi * j
         mu = v[1] * delta, minus_v * delta
-        m1 = _times(mu, g)
-        m2 = _times_plus(mu, m1, _times(v, g))
-        m3 = _times_plus(mu, m2, _times(v2, m1))
-        m4 = _times_plus(mu, m3, _times(v3, m2))
+        m1 = times(mu, g)
+        m2 = _times_plus(mu, m1, times(v, g))
+        m3 = _times_plus(mu, m2, times(v2, m1))
+        m4 = _times_plus(mu, m3, times(v3, m2))
         at = 6 * BATCH * j + place
         store(lines, at, g[0] - cubic * (m3[1] - _BEST_LINE * m1[1]) - quartic * m4[1])
         store(lines, at + BATCH, g[1] + cubic * (m3[0] - _BEST_LINE * m1[0]) + quartic * m4[0])
@@ -146,7 +140,7 @@ def fill_lines(lines: Array, state: Array, place: int, bins: int) -> None:
         store(lines, at + 3 * BATCH, m1[1] + cubic * (m4[0] - _BEST_LINE * m2[0]))
         store(lines, at + 4 * BATCH, m2[0])
         store(lines, at + 5 * BATCH, m2[1])
-        g, ratio = _times(g, ratio), _times_plus(ratio, curve, ratio)
+        g, ratio = times(g, ratio), _times_plus(ratio, curve, ratio)
 
 
 @compiled

@@ -9,42 +9,40 @@ Samples are scaled so that a unitary FFT of a chunk is a whitened spectrum.
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from numpy.polynomial import polynomial
 
-from bbo_dask.arrays import Array, batches
-from bbo_dask.numerics.panels import NODES, Panels, to_polynomial
+from bbo_dask.arrays import Array, aligned_zeros
+from bbo_dask.numerics.panels import ENVELOPE_NODES, NODES, Panels, to_polynomial
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.ladder import SIGMA, Rung, climb
 
-_LANES = 4  # channels in one machine vector
-# A tile of a chunk is finished while it is in the cache. It has at least this many segments of
-# the longest kind, and samples.
-_TILE_SEGMENTS, _TILE_SAMPLES = 16, 45_000
+_FEWEST_LANES = 4
+# A tile of the grid is finished while it is in the cache. It has at least so many segments, and
+# samples.
+_TILE_SEGMENTS, _TILE_SAMPLES = 32, 16_000
+_PARALLEL = 2.0  # rad per segment², within which chirps meet the same bins all through a tile
 
 
-def _zeros(*shape: int) -> Array:
-    """`(*shape, 4)`, placed so that no vector straddles two lines of the cache."""
-    size = math.prod(shape) * _LANES
-    spare = np.zeros(size + _LANES, dtype=np.complex64)
-    start = -spare.ctypes.data // spare.itemsize % _LANES
-    return spare[start : start + size].reshape(*shape, _LANES)
+def lane_zeros(*shape: int) -> Array:
+    """For the kernels, with the last axis of lanes filled up to a power of two."""
+    lanes = max(_FEWEST_LANES, 1 << (shape[-1] - 1).bit_length())
+    return aligned_zeros((*shape[:-1], lanes), np.complex64)
 
 
-def _grouped(lanes: Array) -> Array:
-    """`(lane, ...)` → `(group, ..., 4)`, padded with zeros."""
-    groups = _zeros(-(-len(lanes) // _LANES), *lanes.shape[1:])
-    for lane, values in enumerate(lanes):
-        groups[lane // _LANES, ..., lane % _LANES] = values
-    return groups
+def in_lanes(values: Array) -> Array:
+    """`(lane, ...)` → `(..., lane)`."""
+    result = lane_zeros(*values.shape[1:], len(values))
+    result[..., : len(values)] = np.moveaxis(values, 0, -1)
+    return result
 
 
-def _ungrouped(groups: Array, leading: tuple[int, ...]) -> Array:
-    shape = groups.shape[1:-1]
-    lanes = np.moveaxis(groups, -1, 1).reshape(len(groups) * _LANES, *shape)
-    return np.ascontiguousarray(lanes[: math.prod(leading)]).reshape(*leading, *shape)
+def by_lane(values: Array, leading: tuple[int, ...]) -> Array:
+    """The reverse, with the lanes in the shape `leading`."""
+    own = np.moveaxis(values[..., : math.prod(leading)], -1, 0)
+    return np.ascontiguousarray(own).reshape(*leading, *values.shape[:-1])
 
 
 @lru_cache(maxsize=32)
@@ -56,9 +54,18 @@ def _inverse_window(size: int) -> Array:
 def _transform(grid: Array, *, inverse: bool) -> None:
     """An unscaled FFT of each segment, in place. `grid` leaves out lanes that hold no channel."""
     function, norm = (scipy.fft.ifft, "forward") if inverse else (scipy.fft.fft, "backward")
-    result = function(grid, axis=2, norm=norm, overwrite_x=True)
+    result = function(grid, axis=1, norm=norm, overwrite_x=True)
     if not np.may_share_memory(result, grid):
         grid[...] = result
+
+
+class _Tiles(NamedTuple):
+    """A `Rung`, cut into tiles of `rows` segments."""
+
+    size: int
+    rows: int
+    stretches: Array
+    ends: Array  # of each tile's stretches
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,7 @@ class Carriers:
     """The linear map from polynomial envelopes on fixed carriers to a chunk's samples."""
 
     chunking: Chunking
-    edges: Array  # (panel, 2), in segments from the chunk's start
+    scales: Array  # (panel, 2): sample n lies at x = scales[0] + n·scales[1]
     phases: Array  # (panel, degree)
 
     @classmethod
@@ -75,89 +82,107 @@ class Carriers:
         start, _ = chunking.limits(chunk)
         local = Panels(panels.owner, panels.start - start, panels.stop - start)
         shift = 2 * np.pi * chunking.first_bin / chunking.duration * local.times(NODES)
-        edges = np.column_stack([local.start, local.stop]) * (chunking.segments / chunking.duration)
-        return cls(chunking, edges, to_polynomial(phase - shift))
+        half = (local.stop - local.start) / 2
+        scales = [-1 - local.start / half, chunking.duration / chunking.samples / half]
+        return cls(chunking, np.column_stack(scales), to_polynomial(phase - shift))
+
+    @property
+    def nbytes(self) -> int:
+        return self.scales.nbytes + self.phases.nbytes
 
     def take(self, rows: Array) -> "Carriers":
-        return Carriers(self.chunking, self.edges[rows], self.phases[rows])
+        return Carriers(self.chunking, self.scales[rows], self.phases[rows])
 
     @property
     def _scale(self) -> float:
         return math.sqrt(self.chunking.duration / self.chunking.samples)
 
-    @cached_property
+    @property
+    def edges(self) -> Array:
+        """`(panel, 2)`, in samples from the chunk's start."""
+        return ([-1, 1] - self.scales[:, :1]) / self.scales[:, 1:]
+
+    @property
     def rungs(self) -> list[Rung]:
         """How the panels are cut up; the last rung has the single samples."""
-        size = self.chunking.per_segment
-        return climb(self.edges * size, self.phases, size, self.chunking.samples)
-
-    def _tiles(self) -> list[slice]:
-        longest = self.rungs[0].size
-        size = longest * max(_TILE_SEGMENTS, _TILE_SAMPLES // longest)
-        return batches(self.chunking.samples, size)
+        return climb(self.edges, self.phases, self.chunking.per_segment, self.chunking.samples)
 
     @cached_property
-    def _scales(self) -> Array:
-        start, stop = self.edges.T * self.chunking.per_segment
-        return np.column_stack([-1 - 2 * start / (stop - start), 2 / (stop - start)])
+    def _tiles(self) -> tuple[list[_Tiles], Array]:
+        """Of the whole segments; and the stretches of single samples."""
+        *whole, (_, singles) = self.rungs
+        singles = singles[np.argsort(singles[:, 1], kind="stable")].astype(np.int32)
+        return [self._tiled(*rung) for rung in whole], singles
 
-    @cached_property
-    def _tile_rungs(self) -> dict[int, list[Rung]]:
-        return {}
+    def _tiled(self, size: int, stretches: Array) -> _Tiles:
+        """In each tile, chirps follow one another that meet the same part of the grid."""
+        rows, (panel, first, end) = max(_TILE_SEGMENTS, _TILE_SAMPLES // size), stretches.T
+        parent, place = Panels.pieces((end - 1) // rows - first // rows + 1)
+        tile, panel = first[parent] // rows + place, panel[parent]
+        first, end = (
+            np.maximum(first[parent], tile * rows),
+            np.minimum(end[parent], (tile + 1) * rows),
+        )
+        (origin, step), (linear, square, cubic) = self.scales[panel].T, self.phases[panel, 1:4].T
+        x, dx = origin + step * ((first + end) * (size / 2)), step * size
+        drift = (2 * square + 6 * cubic * x) * dx**2
+        rate = (linear + x * (2 * square + 3 * cubic * x)) * dx
+        rate += drift * ((tile + 0.5) * rows - (first + end) / 2)
+        turn = 2 * np.pi * size
+        order = np.argsort(
+            (tile * 1024 + np.rint(drift / _PARALLEL).clip(0, 1023)) * turn + rate % turn
+        )
+        pieces = np.column_stack([panel, first, end]).astype(np.int32)[order]
+        return _Tiles(size, rows, pieces, np.cumsum(np.bincount(tile)))
 
-    def _within(self, start: int, stop: int) -> list[Rung]:
-        """The whole segments in a tile, by their frequency there, which keeps it in the cache."""
-        if start not in self._tile_rungs:
-            rates, rungs = polynomial.polyder(self.phases.T), []
-            for size, stretches in self.rungs[:-1]:
-                own = stretches[(stretches[:, 1] * size < stop) & (stretches[:, 2] * size > start)]
-                panel, first, end = own.T
-                origin, step = self._scales[panel].T
-                x = origin + step * np.clip((start + stop) / 2, first * size, end * size)
-                frequency = polynomial.polyval(x, rates[:, panel], tensor=False) * step
-                rungs.append(Rung(size, own[np.argsort(frequency, kind="stable")]))
-            self._tile_rungs[start] = rungs
-        return self._tile_rungs[start]
-
-    def _run(self, gather: bool, envelopes: Array, tile: Array, offset: int, lanes: int) -> None:
-        """Add the signals to a tile that starts at sample `offset`, or do the transpose."""
+    def _run(self, gather: bool, envelopes: Array, samples: Array, used: int) -> None:
+        """Add the signals to the samples, or do the transpose. `used` lanes hold a channel."""
+        if not len(self.scales):
+            return
         # Imported late: runs without tracks need not wait for numba.
         from bbo_dask.signals.sample_kernels import single_samples, unwindow
-        from bbo_dask.signals.segment_kernels import whole_segments
+        from bbo_dask.signals.segment_kernels import scratch_tables, whole_segments
 
-        chirps = self._scales, np.ascontiguousarray(self.phases), envelopes
-        single_samples(gather, self.rungs[-1].stretches, *chirps, tile, offset)
-        for size, stretches in self._within(offset, offset + tile.shape[1]):
-            grid = _zeros(len(tile), tile.shape[1] // size, 2 * size)
-            if not grid.size or not len(stretches):
-                continue
-            if gather:
-                unwindow(gather, grid, _inverse_window(size), tile)
-                _transform(grid[..., :lanes], inverse=False)
-            whole_segments(gather, stretches, *chirps, grid, offset // size)
-            if not gather:
-                _transform(grid[..., :lanes], inverse=True)
-                unwindow(gather, grid, _inverse_window(size), tile)
+        (whole, singles), lanes = self._tiles, (0,) * samples.shape[1]
+        chirps, tables = (self.scales, self.phases, envelopes), scratch_tables(envelopes.shape[1])
+        single_samples(gather, lanes, singles, *chirps, samples)
+        for size, rows, stretches, ends in whole:
+            space, window = lane_zeros(rows, 2 * size, used), _inverse_window(size)
+            for tile, own in enumerate(np.split(stretches, ends[:-1])):
+                if not len(own):
+                    continue
+                part = samples[tile * rows * size : (tile + 1) * rows * size]
+                grid = space[: len(part) // size]
+                grid.fill(0)
+                if gather:
+                    unwindow(gather, lanes, grid, window, part)
+                    _transform(grid[..., :used], inverse=False)
+                whole_segments(gather, lanes, own, *chirps, grid, tile * rows, tables)
+                if not gather:
+                    _transform(grid[..., :used], inverse=True)
+                    unwindow(gather, lanes, grid, window, part)
+
+    def spread(self, envelopes: Array, used: int) -> Array:
+        """`series` for the kernels' arrays: `(panel, degree, lane)` → `(sample, lane)`."""
+        samples = lane_zeros(self.chunking.samples, used)
+        self._run(False, envelopes, samples, used)
+        samples *= self._scale
+        return samples
+
+    def gather(self, samples: Array, used: int) -> Array:
+        """The conjugate transpose of `spread`. It overwrites the samples."""
+        samples *= self._scale
+        sums = lane_zeros(len(self.scales), ENVELOPE_NODES, used)
+        self._run(True, sums, samples, used)
+        return sums
 
     def series(self, polynomials: Array) -> Array:
         """Envelopes over √S, `(..., panel, degree)` → untapered samples `(..., sample)`."""
         leading = polynomials.shape[:-2]
-        samples = np.zeros((math.prod(leading), self.chunking.samples), dtype=np.complex64)
-        if len(self.edges):
-            envelopes = _grouped(self._scale * polynomials.reshape(-1, *polynomials.shape[-2:]))
-            envelopes = np.ascontiguousarray(envelopes.swapaxes(0, 1))
-            for part in self._tiles():
-                tile = _zeros(envelopes.shape[1], part.stop - part.start)
-                self._run(False, envelopes, tile, part.start, len(samples))
-                for lane, values in enumerate(samples):
-                    values[part] = tile[lane // _LANES, :, lane % _LANES]
-        return samples.reshape(*leading, self.chunking.samples)
+        lanes = polynomials.reshape(math.prod(leading), *polynomials.shape[-2:])
+        return by_lane(self.spread(in_lanes(lanes), len(lanes)), leading)
 
-    def moments(self, samples: Array, degrees: int) -> Array:
-        """The conjugate transpose of `series`: `(..., sample)` → `(..., panel, degree)`."""
-        leading = samples.shape[:-1]
+    def moments(self, samples: Array) -> Array:
+        """The conjugate transpose of `series`."""
         lanes = samples.reshape(-1, self.chunking.samples)
-        sums = _zeros(len(self.edges), -(-len(lanes) // _LANES), degrees)
-        for part in self._tiles() if len(self.edges) else ():
-            self._run(True, sums, _grouped(lanes[:, part]), part.start, len(lanes))
-        return self._scale * _ungrouped(sums.swapaxes(0, 1), leading)
+        return by_lane(self.gather(in_lanes(lanes), len(lanes)), samples.shape[:-1])

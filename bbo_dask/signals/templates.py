@@ -9,7 +9,7 @@ from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.response import phasor
 from bbo_dask.instrument.weighting import equalised_psd
 from bbo_dask.numerics.panels import Panels
-from bbo_dask.signals.tracks import Channels, evaluate
+from bbo_dask.signals.signal import Channels, evaluate
 from bbo_dask.signals.window import Window, wave_time
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.effects import Effects

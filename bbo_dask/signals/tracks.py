@@ -1,179 +1,22 @@
-"""The fast form of the signal: a channel is Re[E(t) e^{iΦ(t)}], with E and Φ both smooth.
+"""Binaries followed through a whole observation, on their panels at each site."""
 
-Φ is the GW phase at the constellation's centre and E the TDI response at the instantaneous
-frequency. Simulation, Fisher matrices, fits and projection all take the signal from here.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from bbo_dask.arrays import Array, batches
-from bbo_dask.instrument.network import DETECTORS, Network
-from bbo_dask.instrument.nulls import equalised, nearest_null, nearness
-from bbo_dask.instrument.orbits import centre, periodic_constellation
-from bbo_dask.instrument.response import SkyFrame, dot, respond
+from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.nulls import nearest_null, nearness
 from bbo_dask.instrument.weighting import equalised_psd, weighting_psd
 from bbo_dask.numerics.panels import NODES, Panels
-from bbo_dask.signals.window import Window, wave_time
+from bbo_dask.signals.signal import ALL_CHANNELS, Channels, Signal, evaluate
+from bbo_dask.signals.waves import Waves
+from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
-from bbo_dask.sources.harmonics import MAIN, ORDERS
 
-# Nodes evaluated at once: enough to hide Python's overhead, few enough to stay in the cache.
-_SLAB = 3072
-_COMPILED = 8000  # nodes from which the compiled response repays loading numba
-
-
-class Channels(NamedTuple):
-    """Some detectors, each with its first `width` channels out of A, E, T."""
-
-    detectors: tuple[int, ...]
-    width: int
-
-
-ALL_CHANNELS = Channels(DETECTORS, 3)
-SENSITIVE_CHANNELS = Channels(DETECTORS, 2)
-CORRELATED_CHANNELS = Channels((0, 1), 2)
-
-
-class Signal(NamedTuple):
-    """Binaries at some times, in detectors that share a centre."""
-
-    phase: Array  # (panel, node), since the reference time
-    frequency: Array  # (panel, node), in Hz as received
-    advance: Array  # (panel, node), ω k·R: how the phase curves with a tilt of k
-    envelope: Array  # (detector, channel, panel, node)
-    # These three are empty without derivatives.
-    jacobian: Array  # (coordinate, detector, channel, panel, node): e^{−iΦ} ∂(E e^{iΦ})/∂coordinate
-    by_omega: Array  # (detector, channel, panel, node): ∂E/∂ω
-    detuning: Array  # (coordinate, panel, node): ∂ω/∂coordinate, the Doppler shift included
-
-
-def carrier_phase(
-    binaries: FitCoordinates,
-    network: Network,
-    detector: int,
-    times: Array,
-    order: Array | None = None,
-) -> Array:
-    """Φ alone, at `(binary, node)`."""
-    wave = wave_time(network, detector, binaries.sky.k, times)
-    phase = binaries.chirp.evolve(wave - binaries.reference_time[:, None])[0]
-    return phase if order is None else phase * (order[:, None] / MAIN)
-
-
-def evaluate(
-    binaries: FitCoordinates,
-    network: Network,
-    site: Channels,
-    times: Array,
-    *,
-    derivatives: bool,
-    equal_arms: bool = False,
-    order: Array | None = None,
-) -> Signal:
-    """The signal of binary i at `times[i]`; with `equal_arms`, as if they were so near nulls.
-
-    It is the harmonic `order[i]` of the orbit, by default the main one.
-    """
-    shape = (len(site.detectors), site.width, *times.shape)
-    columns = binaries.dimension if derivatives else 0
-    signal = Signal(
-        np.empty(times.shape),
-        np.empty(times.shape),
-        np.empty(times.shape),
-        np.empty(shape, dtype=complex),
-        np.empty((columns, *shape), dtype=complex),
-        np.empty((shape[0] * derivatives, *shape[1:]), dtype=complex),
-        np.zeros((columns, *times.shape)),
-    )
-    responder = respond
-    # `fisher` alone takes derivatives with equal arms, and its small catalogs need no numba.
-    if times.size >= _COMPILED and not (equal_arms and derivatives):
-        from bbo_dask.instrument import response_kernel
-
-        responder = response_kernel.respond
-    for slab in batches(len(times), _SLAB // times.shape[1]):
-        out = Signal(*(part[..., slab, :] for part in signal))
-        own = None if order is None else order[slab]
-        _evaluate_slab(
-            binaries.take(slab), network, site, times[slab], equal_arms, own, responder, out
-        )
-    return signal
-
-
-def _evaluate_slab(
-    binaries: FitCoordinates,
-    network: Network,
-    site: Channels,
-    times: Array,
-    equal_arms: bool,
-    order: Array | None,
-    responder: Callable[..., Array],
-    out: Signal,
-) -> None:
-    lead = 2 * network.light_time
-    middle = times - lead
-    wave = wave_time(network, site.detectors[0], binaries.sky.k, times)
-    elapsed = wave - binaries.reference_time[:, None]
-    phase, omega = binaries.chirp.evolve(elapsed)
-    left = binaries.chirp.time_left[:, None] - elapsed
-    multiple: Array | float = 1.0
-    decay: Array | float = 0.25  # the amplitude goes as left^(−decay)
-    plus, cross = binaries.plus, binaries.cross
-    if order is not None:
-        multiple, decay = order[:, None] / MAIN, 0.25 + np.abs(order[:, None] - MAIN) / 8
-        phase, omega = phase * multiple, omega * multiple
-        amplitude, unit, by_main = binaries.line(order)
-        plus, cross = amplitude * unit
-    out.phase[...], out.advance[...] = phase, omega * (middle - wave)
-    growth = (binaries.chirp.time_left[:, None] / left) ** decay
-    plus, cross = plus[:, None] * growth, cross[:, None] * growth
-    # Spread over the nodes, as numpy is slow to broadcast along a short last axis.
-    sky = SkyFrame(*(np.repeat(axis[..., None], times.shape[1], -1) for axis in binaries.sky))
-    if len(out.jacobian):
-        by_phase, by_rate, by_amplitude = binaries.chirp.tangents(elapsed)
-        if order is not None:
-            by_phase, by_rate = by_phase * multiple, by_rate * multiple
-            by_amplitude = by_amplitude * (4 * decay)
-        position = centre(network, site.detectors[0], middle)[None]
-        advances = [-dot(position, axis)[0] for axis in (sky.u, sky.v)]
-        # The Newtonian dω/dt serves: its term is 1e-7 of the carrier's.
-        drift = 3 / 8 * omega / left
-
-    for slot, detector in enumerate(site.detectors):
-        geometry = periodic_constellation(network, detector, middle)
-        out.frequency[...] = omega / (2 * np.pi) * (1 - dot(geometry.velocity[None], sky.k)[0])
-        if equal_arms:
-            geometry = equalised(network, geometry, out.frequency)
-        amplitudes = (plus, cross) if len(out.jacobian) else None
-        to_plus, to_cross, *slopes = responder(geometry, sky, omega, lead, site.width, amplitudes)
-        envelope = out.envelope[slot] = plus * to_plus + cross * to_cross
-        if not len(out.jacobian):
-            continue
-        by_omega, *by_tilt = slopes
-        jacobian, out.by_omega[slot] = out.jacobian[:, slot], by_omega
-        jacobian[0], jacobian[2] = growth * to_plus, growth * to_cross
-        if order is not None:
-            by_own = jacobian[0] * unit[0, :, None] + jacobian[2] * unit[1, :, None]
-            pairs = jacobian[binaries.chirp_coordinates.stop :]
-            pairs[::2] = by_own * (order == ORDERS[:, None])[:, None, :, None]
-            pairs[1::2] = 1j * pairs[::2]
-            jacobian[:4:2] *= by_main[:, None]
-        jacobian[1], jacobian[3] = 1j * jacobian[0], 1j * jacobian[2]
-        by_time = envelope * (1j * omega + decay / left) + by_omega * drift
-        for axis in range(2):
-            jacobian[4 + axis] = by_tilt[axis] + advances[axis] * by_time
-        for column in range(len(by_phase)):
-            change = by_amplitude[column] + 1j * by_phase[column]
-            jacobian[6 + column] = envelope * change + by_omega * by_rate[column]
-    if len(out.jacobian):
-        velocity = geometry.velocity[None]
-        for axis, towards in enumerate((sky.u, sky.v)):
-            shift = omega * dot(velocity, towards)[0] / (1 - dot(velocity, sky.k)[0])
-            out.detuning[4 + axis] = advances[axis] * drift - shift
-        out.detuning[binaries.chirp_coordinates] = by_rate
+COMPILED_NODES = 8000  # from so many on, the compiled signal repays loading numba
+_SNR_BATCH = 1000
 
 
 class Track(NamedTuple):
@@ -227,29 +70,30 @@ def follow(
     derivatives: bool = False,
     nodes: int = NODES,
     equal_arms: bool = False,
+    compiled: bool = False,
 ) -> Iterator[Track]:
     """The binaries through the whole observation, one site after the other.
 
     `equal_arms` is for SNRs and Fisher matrices, which it makes right through the TDI nulls.
+    `compiled` takes the kernel for few binaries too.
     """
+    waves, lines = None, window.lines(binaries)
     for detectors in network.sites(channels.detectors):
         site = Channels(detectors, channels.width)
-        view = window.view(binaries, network, detectors[0])
+        view = lines.view(network, detectors[0])
         panels = view.panels()
-        times = panels.times(nodes)
-        owners = binaries.take(panels.owner)
-        signal = evaluate(
-            owners,
-            network,
-            site,
-            times,
-            derivatives=derivatives,
-            equal_arms=equal_arms,
-            order=panels.order,
-        )
+        times, options = panels.times(nodes), {"derivatives": derivatives, "equal_arms": equal_arms}
+        # `fisher` alone takes derivatives with equal arms, and its small catalogs need no numba.
+        if compiled or (times.size >= COMPILED_NODES and not (equal_arms and derivatives)):
+            waves = waves or Waves(binaries, network)
+            signal = waves.on(site, panels, nodes, **options)
+        else:
+            owners = binaries.take(panels.owner)
+            signal = evaluate(owners, network, site, times, order=panels.order, **options)
         gain = view.gain(panels.owner, times, panels.order)
+        ramps = np.flatnonzero((gain != 1).any(axis=1))
         for part in (signal.envelope, signal.jacobian, signal.by_omega):
-            part *= gain
+            part[..., ramps, :] *= gain[ramps]
         yield Track(site, panels, signal, equal_arms)
 
 
@@ -257,7 +101,7 @@ def observed_snr(parameters: SourceParameters, network: Network, window: Window)
     """The network SNR of binaries that are seen, over all frequencies and with no taper."""
     whole = Window(window.stop, window.nyquist)
     power = np.zeros(len(parameters.phase))
-    for batch in batches(len(power), _SLAB):
+    for batch in batches(len(power), _SNR_BATCH):
         binaries = whole.refer(parameters.take(batch))
         # Four nodes a panel integrate the power to 1e-4.
         for track in follow(binaries, network, whole, nodes=4, equal_arms=True):

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.network import Network
-from bbo_dask.instrument.orbits import ORBIT_RADIUS, centre
+from bbo_dask.instrument.orbits import ORBIT_RADIUS, delay
 from bbo_dask.numerics.panels import LARGEST_RATIO, LONGEST_PANEL, Panels
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.harmonics import MAIN, ORDERS, bit
@@ -120,9 +121,36 @@ class Window:
             first[others], last[others] = self.span(parameters.take(others))
         return parameters.referred_to((first + last) / 2)
 
-    def view(self, binaries: FitCoordinates, network: Network, detector: int) -> "View":
-        """The binaries as one detector sees them."""
-        return View(self, binaries, network, detector)
+    def lines(self, binaries: FitCoordinates) -> "Lines":
+        """The binaries, or each harmonic that they carry."""
+        owner, order = None, np.array(MAIN)
+        if binaries.harmonics is not None:
+            owner, place = np.nonzero(binaries.harmonics.lines[:, None] & bit(_LINES) > 0)
+            order, binaries = _LINES[place], binaries.take(owner)
+        chirp = binaries.chirp
+        frequency = chirp.frequency_and_drift()[0] * (order / MAIN)
+        coalescence = binaries.reference_time + chirp.time_left
+        left = self.line_knots(chirp, order)
+        return Lines(
+            self, owner, order, binaries.sky.k, frequency, chirp.time_left, coalescence, left
+        )
+
+
+class Lines(NamedTuple):
+    """What all detectors share of a `View`. Arrays end in `(line,)`."""
+
+    window: Window
+    owner: Array | None  # None where each binary is one line
+    order: Array
+    k: Array
+    frequency: Array  # at the reference time
+    time_left: Array  # then
+    coalescence: Array  # barycentric
+    left: Array  # the `line_knots`
+
+    def view(self, network: Network, detector: int) -> "View":
+        """As one detector sees them."""
+        return View(self, network, detector)
 
 
 def wave_time(network: Network, detector: int, k: Array, times: Array) -> Array:
@@ -131,7 +159,7 @@ def wave_time(network: Network, detector: int, k: Array, times: Array) -> Array:
     `k` is `(xyz, binary)` and `times` is `(binary, node)`.
     """
     middle = times - 2 * network.light_time
-    return middle - (k[:, :, None] * centre(network, detector, middle)).sum(axis=0)
+    return middle - delay(network, detector, k[:, :, None], middle)
 
 
 class View:
@@ -140,25 +168,13 @@ class View:
     Its arrays run over lines: the binaries, or each harmonic that they carry.
     """
 
-    def __init__(
-        self, window: Window, binaries: FitCoordinates, network: Network, detector: int
-    ) -> None:
-        self._window, self._network = window, network
-        self._owner: Array | None = None
-        self._order: Array = np.array(MAIN)
-        if binaries.harmonics is not None:
-            carried = binaries.harmonics.lines[:, None] & bit(_LINES) > 0
-            self._owner, place = np.nonzero(carried)
-            self._order, self._line = _LINES[place], np.cumsum(carried).reshape(carried.shape) - 1
-            binaries = binaries.take(self._owner)
-        order = self._order
-        left = window.line_knots(binaries.chirp, order)
-        self._frequency = binaries.chirp.frequency_and_drift()[0] * (order / MAIN)
-        self._time_left = binaries.chirp.time_left
-        waves = (binaries.reference_time + self._time_left - left).T
-        arrivals = waves
+    def __init__(self, lines: Lines, network: Network, detector: int) -> None:
+        self._window, self._network = lines.window, network
+        self._owner, self._order, left = lines.owner, lines.order, lines.left
+        self._frequency, self._time_left = lines.frequency, lines.time_left
+        arrivals = waves = (lines.coalescence - left).T
         for _ in range(3):
-            arrivals = arrivals + waves - wave_time(network, detector, binaries.sky.k, arrivals)
+            arrivals = arrivals + waves - wave_time(network, detector, lines.k, arrivals)
         self._coalescence = arrivals[:, 1] + left[1]
         self._knots = arrivals.T.copy()
         self._knots[2:] = self._snapped(self._knots[2:], left[2:])
@@ -213,7 +229,10 @@ class View:
 
     def gain(self, owner: Array, times: Array, order: Array | None = None) -> Array:
         """The fade and the passband's ramps at `(panel, node)`, without the taper."""
-        knots = self._knots[:, owner if order is None else self._line[owner, order - 1], None]
+        if self._owner is not None and order is not None:
+            count = len(_LINES)
+            owner = np.searchsorted(self._owner * count + self._order, owner * count + order)
+        knots = self._knots[:, owner, None]
 
         def rise(zero: int, one: int) -> Array:
             return np.clip((times - knots[zero]) / (knots[one] - knots[zero]), 0, 1)

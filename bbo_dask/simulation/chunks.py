@@ -6,17 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from bbo_dask.analysis.chunks import SiteChunk, TangentChunk
+from bbo_dask.analysis.chunks import SiteChunk
+from bbo_dask.analysis.tangent_chunks import TangentChunk
 from bbo_dask.analysis.tracks import Chunk, TrackModel
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import DETECTORS
-from bbo_dask.signals.tracks import CORRELATED_CHANNELS, Channels
+from bbo_dask.numerics.panels import to_polynomial
+from bbo_dask.signals.signal import CORRELATED_CHANNELS, Channels
+from bbo_dask.signals.waves import Waves
 from bbo_dask.simulation import draws
 from bbo_dask.simulation.injection import SkySpectra, amplitude
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.gwtc import POPULATIONS
 
-_BATCH = 10_000  # binaries that are laid out at once
+_BATCH = 40_000  # binaries that are laid out at once
 
 
 def _samples(spectrum: Array) -> Array:
@@ -41,7 +44,7 @@ def unmodelled(
 
     for own in batches(start.size, _BATCH):
         for site in sites(start.take(own)):
-            samples[list(site.site.detectors)] += site.excess(truth.take(own))
+            samples[list(site.site.detectors)] += site.excess(Waves(truth.take(own), model.network))
     for own in batches(len(harmonics.phase), _BATCH):
         for site in sites(model.chunking.window.refer(harmonics.take(own))):
             samples[list(site.site.detectors)] += site.foreground()
@@ -83,19 +86,19 @@ class EnvelopeResidual:
     def _draw(self, chunk: Chunk) -> draws.Realization:
         return self.realization._replace(chunk=chunk.index)
 
-    def residual(self, chunk: Chunk, site: int, fitted: FitCoordinates, moved: Array) -> Array:
+    def residual(self, chunk: Chunk, site: int, fitted: Waves) -> Array:
         own = chunk.sites[site]
         data = self._noise(chunk, own.site)
         if self.omega:
             data += amplitude(self.omega) * self._background(chunk, own.site)
         if self.omega is not None:
-            data += own.carriers.series(moved) + self._rest(chunk, own.site)
+            data += self._rest(chunk, own.site) - own.excess(fitted)
         return data * chunk.taper
 
     def subtracted(self, chunk: Chunk, vectors: TangentChunk | None) -> Array:
         parts = np.zeros((3, 2, 2, chunk.chunking.samples), dtype=np.complex64)
         if vectors is not None:
-            parts[0] = chunk.sites[0].carriers.series(vectors.moved)
+            parts[0] = -chunk.sites[0].excess(Waves(vectors.fitted, chunk.network))
         parts[0] += self._rest(chunk, CORRELATED_CHANNELS)
         parts[1] = self._noise(chunk, CORRELATED_CHANNELS)
         parts[2] = self._background(chunk, CORRELATED_CHANNELS)
@@ -122,11 +125,13 @@ class EnvelopeResidual:
             pair += rest[:2]
         if site is not None and vectors is not None:
             samples[0] = site.foreground(~site.resolved)
-            for index, (signal, leftover) in enumerate(pairs):
-                own = np.asarray(self.populations == index)
-                rows = np.flatnonzero(own[site.panels.owner])
-                signal += site.foreground(own[site.panels.owner])
-                leftover += site.carriers.take(rows).series(vectors.moved[:, :, rows])
-                if amounts is not None:
-                    leftover -= vectors.of(own).combine(amounts[..., :1, :])[0]
+        if site is not None and vectors is not None and self.populations is not None:
+            members = self.populations == np.arange(count)[:, None]
+            change = site.change(Waves(vectors.fitted, chunk.network))
+            for own, pair in zip(members[:, site.panels.owner], pairs, strict=True):
+                both = np.stack([to_polynomial(site.envelope[:, :, own]), -change[:, :, own]])
+                pair += site.carriers.take(own).series(both)
+            if amounts is not None:
+                shares = members.T[vectors.selected, None, None, :, None]
+                pairs[:, 1] -= vectors.combine(amounts[..., :1, :] * shares)
         return samples * chunk.taper

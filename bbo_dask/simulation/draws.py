@@ -7,7 +7,7 @@ import numpy as np
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.instrument.network import COLLOCATED
 from bbo_dask.seeding import generator
-from bbo_dask.signals.tracks import Channels
+from bbo_dask.signals.signal import Channels
 
 # Bins per random stream. A bin's value then does not depend on the range that is asked for.
 _STRIDE = 8192

@@ -12,7 +12,7 @@ from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum, bin_frequencies
 from bbo_dask.instrument.tdi import Generation
-from bbo_dask.signals.tracks import Channels
+from bbo_dask.signals.signal import Channels
 from bbo_dask.signals.window import Window
 from bbo_dask.simulation import draws
 from bbo_dask.sources.background import Background

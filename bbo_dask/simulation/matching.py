@@ -12,8 +12,8 @@ from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
 from bbo_dask.instrument.spectrum import Spectrum, band_bins, common_bins
 from bbo_dask.signals.heterodyne import occupied_bins
+from bbo_dask.signals.signal import SENSITIVE_CHANNELS
 from bbo_dask.signals.status import visibility
-from bbo_dask.signals.tracks import SENSITIVE_CHANNELS
 from bbo_dask.sources.binaries import SourceParameters
 
 _LEAST_OVERLAP = 0.5  # of two signals in the collocated pair, for one to be the other

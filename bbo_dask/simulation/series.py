@@ -14,7 +14,8 @@ from bbo_dask.instrument.weighting import whitening
 from bbo_dask.numerics.panels import NODES, to_polynomial
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.segments import Carriers
-from bbo_dask.signals.tracks import Channels, carrier_phase, evaluate
+from bbo_dask.signals.signal import Channels
+from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import Window
 from bbo_dask.simulation import draws
 from bbo_dask.simulation.injection import Injection, SkySpectra, amplitude
@@ -144,21 +145,19 @@ def add_tracks(
     if not binaries.size:
         return
     per_segment = 2 ** max(6, round(math.log2(_SEGMENT / sampling.step)))
-    view = window.view(binaries, network, site.detectors[0])
+    view, waves = window.lines(binaries).view(network, site.detectors[0]), Waves(binaries, network)
     for slab in batches(sampling.per_chunk, max(_SLAB, per_segment)):
         start = (sampling.samples(chunk).start + slab.start) * sampling.step
         segments = -(-(slab.stop - slab.start) // per_segment)
         length = segments * per_segment * sampling.step
         panels = view.panels(start, start + length)
-        own, times = binaries.take(panels.owner), panels.times(NODES)
-        if not own.size:
+        if not len(panels.owner):
             continue
-        phase = carrier_phase(own, network, site.detectors[0], times, panels.order)
-        envelope = evaluate(
-            own, network, site, times, derivatives=False, order=panels.order
-        ).envelope
-        envelope *= view.gain(panels.owner, times, panels.order) / (
-            _STRAIN * math.sqrt(sampling.step)
+        signal = waves.on(site, panels, NODES, derivatives=False)
+        gain = view.gain(panels.owner, panels.times(NODES), panels.order)
+        phase, envelope = (
+            signal.phase,
+            signal.envelope * (gain / _STRAIN / math.sqrt(sampling.step)),
         )
         grid = Chunking(Window(length, window.nyquist), 1, segments, per_segment, 0)
         local = panels._replace(start=panels.start - start, stop=panels.stop - start)

@@ -11,7 +11,7 @@ from bbo_dask.arrays import Array
 from bbo_dask.instrument.spectrum import Spectrum, bin_frequencies
 from bbo_dask.instrument.streams import generation_transfer, simulate_channels
 from bbo_dask.signals.batching import Batch
-from bbo_dask.signals.tracks import Channels
+from bbo_dask.signals.signal import Channels
 from bbo_dask.simulation import draws
 from bbo_dask.simulation.injection import Injection, SkySpectra, amplitude
 from bbo_dask.sources.binaries import FitCoordinates

@@ -248,17 +248,18 @@ class FitCoordinates(NamedTuple):
     def chirp_coordinates(self) -> slice:
         return slice(6, 6 + self.chirp.dimension)
 
-    def line(self, order: Array) -> tuple[Array, Array, Array]:
-        """One harmonic of each binary, as an amplitude on a unit of plus and cross.
+    def line(self, order: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array, Array]:
+        """One harmonic of each binary in `rows`, as an amplitude on a unit of plus and cross.
 
         Returns the amplitude, the unit `(2, binary)`, and the slope of their product in the main
         amplitudes.
         """
-        unit, is_main = np.array([self.plus, self.cross]), 1.0 * (order == orbit.MAIN)
+        unit, is_main = np.array([self.plus[rows], self.cross[rows]]), 1.0 * (order == orbit.MAIN)
         if self.harmonics is None:
             return is_main, unit, is_main
-        amplitude = is_main + (self.harmonics.amplitudes * (order == orbit.ORDERS[:, None])).sum(0)
-        unit = np.where(order == 1, self.harmonics.first, unit)
+        harmonics = self.harmonics.take(rows)
+        amplitude = is_main + (harmonics.amplitudes * (order == orbit.ORDERS[:, None])).sum(0)
+        unit = np.where(order == 1, harmonics.first, unit)
         return amplitude, unit, amplitude * (order != 1)
 
     def is_faint(self, owner: Array, order: Array | None) -> Array:

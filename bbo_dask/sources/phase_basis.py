@@ -25,6 +25,10 @@ class PhaseBasis:
             series.append((n * series[-1] - self.theta @ series[-1]) / (n + 1))
         self.series = np.stack(series, axis=1)
 
+    def powers(self, values: Array, factor: Array) -> Array:
+        """`factor` times `values` to each of the exponents, `(binary, function)`."""
+        return (values ** self.exponents[:, None] * factor).T
+
     def __call__(self, x: Array) -> Array:
         """The functions at `(binary, node)`, as `(binary, function, node)`."""
         log = np.log1p(-x)

@@ -42,7 +42,7 @@ TAYLOR_T3 = np.array(
 _CIRCULAR, _ECCENTRIC = PhaseBasis(), PhaseBasis(ECCENTRIC_EXPONENTS)
 
 # Inside this |x| the tangents come from their Taylor series, where nothing cancels.
-_SERIES_REACH = 0.05
+SERIES_REACH = 0.05
 _SLAB = 1024  # binaries at once, to stay in the cache
 SPIN = 3  # its place among the parameters and the coordinates
 _TINY = 1e-30j  # a complex step gives a polynomial's derivative exactly
@@ -86,9 +86,9 @@ class Chirp(NamedTuple):
 
     def _scaled(self, terms: Array) -> Array:
         """Values of p_k, `(..., binary, function)` → the coefficients of the basis."""
-        tau = self.tau[:, None]
-        scaled = -2 / self.eta[:, None] * tau**self._basis.exponents * terms
-        scaled[..., 6] += scaled[..., 9] * np.log(tau[:, 0] / 256)
+        tau = self.tau
+        scaled = self._basis.powers(tau, -2 / self.eta) * terms
+        scaled[..., 6] += scaled[..., 9] * np.log(tau / 256)
         return scaled
 
     def _terms(self, powers: Array, table: Array, of_spins: Array | None) -> Array:
@@ -99,7 +99,7 @@ class Chirp(NamedTuple):
 
     def _coefficients(self, table: Array = TAYLOR_T3) -> Array:
         of_spins = None if self.spins is None else spin_terms(self.eta, self.spins)
-        return self._terms(self.eta[:, None] ** np.arange(4), table, of_spins)
+        return self._terms(np.vander(self.eta, 4, increasing=True), table, of_spins)
 
     def _phase(self, table: Array = TAYLOR_T3) -> Array:
         """φ up to a constant, `(binary, function)`."""
@@ -107,7 +107,7 @@ class Chirp(NamedTuple):
 
     def _partials(self, phase: Array, table: Array = TAYLOR_T3) -> Array:
         """Its derivatives by the parameters from ln η on, `(binary, parameter, function)`."""
-        powers, of_spins = self.eta[:, None] ** np.arange(4), None
+        powers, of_spins = np.vander(self.eta, 4, increasing=True), None
         terms = np.zeros((self.dimension - 2, *phase.shape))
         if self.spins is not None:
             shifted = spin_terms(self.eta * (1 + _TINY), self.spins)
@@ -244,6 +244,23 @@ class Chirp(NamedTuple):
                 break
         return chirp
 
+    def phase_table(self) -> Array:
+        """The coefficients of φ and of θφ, `(binary, 2, function)`."""
+        phase = self._phase()
+        return np.stack([phase, phase @ self._basis.theta], axis=1)
+
+    def tangent_tables(self) -> tuple[Array, Array, Array]:
+        """What `tangents` needs of each binary: the functions of `_linearised` and θ of them, the
+        series in x of ∂φ/∂coordinate, and ∂parameter/∂coordinate transposed.
+        """
+        functions, series, jacobian = self._linearised()
+        mixing = np.ascontiguousarray(np.swapaxes(self._inverse(jacobian), 1, 2))
+        series = mixing @ series
+        series[:, :, 0] = series[:, 1:, 1] = series[:, 0, 2] = series[:, 2:, 2] = 0
+        if self.spins is not None:
+            series[:, 2, 3] = series[:, SPIN + 1 :, 3] = 0
+        return np.concatenate([functions, functions @ self._basis.theta], axis=1), series, mixing
+
     def tangents(self, elapsed: Array) -> tuple[Array, Array, Array]:
         """Derivatives by the coordinates of `evolve`'s two results and of ln amplitude.
 
@@ -252,24 +269,17 @@ class Chirp(NamedTuple):
         """
         basis, time_left = self._basis, self.time_left[:, None, None]
         x = elapsed[:, None] / time_left
-        functions, series, jacobian = self._linearised()
-        mixing = np.swapaxes(self._inverse(jacobian), 1, 2)
-
-        series = mixing @ series
-        series[:, :, 0] = series[:, 1:, 1] = series[:, 0, 2] = series[:, 2:, 2] = 0
-        if self.spins is not None:
-            series[:, 2, 3] = series[:, SPIN + 1 :, 3] = 0
+        functions, series, mixing = self.tangent_tables()
         powers = np.cumprod(np.repeat(x, SERIES_TERMS - 1, axis=1), axis=1)
         phase = series[:, :, 1:] @ powers
         rate = series[:, :, 1:2] + (series[:, :, 2:] * np.arange(2, SERIES_TERMS)) @ powers[:, :-1]
 
-        far = np.abs(x) > _SERIES_REACH
+        far = np.abs(x) > SERIES_REACH
         if far.any():
-            both = np.concatenate([functions, functions @ basis.theta], axis=1) @ basis(x[:, 0])
-            values, slopes = np.split(both, 2, axis=1)
-            gains = values - (functions @ basis.at_reference)[..., None]
-            theta, y = values[:, :1], 1 - x
-            by_time = theta / y - (functions[:, :1] @ basis.at_reference)[..., None]
+            values, slopes = np.split(functions @ basis(x[:, 0]), 2, axis=1)
+            origin = (functions[:, : self.dimension - 1] @ basis.at_reference)[..., None]
+            gains, theta, y = values - origin, values[:, :1], 1 - x
+            by_time = theta / y - origin[:, :1]
             gains = np.concatenate([by_time, -gains[:, :1], gains[:, 1:]], axis=1)
             slopes = np.concatenate([(theta - slopes[:, :1]) / y, slopes[:, :1], -slopes[:, 1:]], 1)
             phase = np.where(far, mixing @ gains, phase)

@@ -10,7 +10,8 @@ from bbo_dask.instrument.spectrum import Spectrum, bin_frequencies
 from bbo_dask.instrument.weighting import whitening
 from bbo_dask.numerics import precise
 from bbo_dask.signals.heterodyne import Templates, occupied_bins
-from bbo_dask.signals.tracks import CORRELATED_CHANNELS, follow
+from bbo_dask.signals.signal import CORRELATED_CHANNELS
+from bbo_dask.signals.tracks import follow
 from bbo_dask.signals.window import Window
 
 WINDOW = Window(1e5, NYQUIST, 0.05)

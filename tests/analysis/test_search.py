@@ -19,7 +19,8 @@ from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search import Search
 from bbo_dask.instrument.spectrum import Spectrum, band_bins
 from bbo_dask.signals.heterodyne import occupied_bins
-from bbo_dask.signals.tracks import SENSITIVE_CHANNELS, observed_snr
+from bbo_dask.signals.signal import SENSITIVE_CHANNELS
+from bbo_dask.signals.tracks import observed_snr
 from bbo_dask.signals.window import Window
 from bbo_dask.simulation.matching import match
 from bbo_dask.sources.background import PowerLaw

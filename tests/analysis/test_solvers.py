@@ -185,7 +185,7 @@ def test_conjugate_gradients_project_as_least_squares_do(seed, repeated):
     data = rng.normal(size=(2, 300))
 
     def apply(shards):
-        combined = np.einsum("bsa,bsan->sn", np.concatenate(shards), vectors)
+        combined = np.einsum("bsa,bsan->sn", np.concatenate([x for x, _ in shards]), vectors)
         return np.split(np.einsum("bsan,sn->bsa", vectors, combined), [1])
 
     target = np.split(np.einsum("bsan,sn->bsa", vectors, data), [1])
@@ -203,11 +203,9 @@ def test_damped_conjugate_gradients_solve_an_overfull_system(seed):
     rng = np.random.default_rng(seed)
     vectors, strengths = rng.normal(size=(12, 8)) / np.sqrt(8), 10 ** rng.uniform(-2, 2, (4, 3))
     gram, target = vectors @ vectors.T, vectors @ rng.normal(size=8)
-    blocks = conjugate_gradients.Blocks(
-        *(each[..., None] * np.eye(3) for each in (strengths, 1 / (1 + strengths)))
-    )
+    blocks = np.eye(3) / (1 + strengths[..., None])
     (amounts,), _ = conjugate_gradients.solve(
-        lambda shards: [(gram @ shards[0].ravel()).reshape(4, 1, 3)],
+        lambda shards: [(gram @ shards[0][0].ravel()).reshape(4, 1, 3)],
         [target.reshape(4, 1, 3)],
         tolerance=1e-9,
         max_iterations=30,
@@ -221,7 +219,7 @@ def test_conjugate_gradients_fail_loudly_when_they_stall():
     rng = np.random.default_rng(0)
     with pytest.raises(RunError, match="stalled"):
         conjugate_gradients.solve(
-            lambda x: [rng.normal(size=x[0].shape)],
+            lambda x: [rng.normal(size=x[0][0].shape)],
             [np.ones((5, 1, 9))],
             tolerance=1e-6,
             max_iterations=500,

@@ -8,7 +8,7 @@ from catalogs import NETWORK, binary, catalog, parameters
 
 from bbo_dask.instrument.network import LINKS
 from bbo_dask.instrument.orbits import centre, constellation, spacecraft_offset
-from bbo_dask.signals.tracks import Channels, evaluate
+from bbo_dask.signals.signal import Channels, evaluate
 
 
 def direct_channels(binaries, time):

@@ -6,14 +6,15 @@ from hypothesis import strategies as st
 from numpy.polynomial.polynomial import polyval
 
 from bbo_dask import Config, tdi_signal
-from bbo_dask.analysis.chunks import ENVELOPE_NODES, SiteChunk
+from bbo_dask.analysis.chunks import SiteChunk
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.instrument.spectrum import Spectrum, band_bins, bin_frequencies
-from bbo_dask.numerics.panels import NODES, Panels, to_polynomial
+from bbo_dask.numerics.panels import ENVELOPE_NODES, NODES, Panels, to_polynomial
 from bbo_dask.signals import ladder
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.segments import Carriers
-from bbo_dask.signals.tracks import Channels
+from bbo_dask.signals.signal import Channels
+from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import Window
 
 BAND = (0.2, 0.5)
@@ -39,7 +40,9 @@ def during_chunk(frequency, redshift, **changes):
 def lay_out(table, detectors):
     truth = FRAME.window.refer(parameters(table))
     resolved = np.ones(truth.size, dtype=bool)
-    return SiteChunk.lay_out(truth, resolved, NETWORK, Channels(detectors, 2), FRAME, CHUNK)
+    return SiteChunk.lay_out(
+        Waves(truth, NETWORK), resolved, [Channels(detectors, 2)], FRAME, CHUNK
+    )[0]
 
 
 @pytest.mark.parametrize(
@@ -76,16 +79,16 @@ def test_gathering_is_the_transpose_of_spreading():
     envelopes = rng.normal(size=(5, len(carriers.edges), 2 * ENVELOPE_NODES)).view(complex)
     series = carriers.series(envelopes).astype(complex)
     data = series + np.std(series) * rng.normal(size=(5, 2 * FRAME.samples)).view(complex)
-    gathered = np.vdot(envelopes, carriers.moments(data, ENVELOPE_NODES))
+    gathered = np.vdot(envelopes, carriers.moments(data))
     assert gathered == pytest.approx(np.vdot(series, data), rel=1e-6)
 
 
 def direct_series(carriers, envelopes):
     chunking = carriers.chunking
-    times = np.arange(chunking.samples) / chunking.per_segment
+    times = np.arange(chunking.samples)
     series = np.zeros((*envelopes.shape[:-2], chunking.samples), dtype=complex)
     for panel, (start, stop) in enumerate(carriers.edges):
-        inside = slice(*np.searchsorted(times, [start - 1e-9, stop - 1e-9]))
+        inside = slice(*np.searchsorted(times, [start - 1e-6, stop - 1e-6]))
         x = 2 * (times[inside] - start) / (stop - start) - 1
         envelope = polyval(x, np.moveaxis(envelopes[..., panel, :], -1, 0))
         series[..., inside] += envelope * np.exp(1j * polyval(x, carriers.phases[panel]))
@@ -126,7 +129,7 @@ def test_any_grid_holds_a_fading_chirp(per_segment, segments, ends, frequency, c
     series = carriers.series(envelopes).astype(complex)
     assert relative_power(series, direct_series(carriers, envelopes)) < 10 * POWER
     data = series + np.std(series) * rng.normal(size=(*lanes, 2 * count)).view(complex)
-    gathered = np.vdot(envelopes, carriers.moments(data, ENVELOPE_NODES))
+    gathered = np.vdot(envelopes, carriers.moments(data))
     assert gathered == pytest.approx(np.vdot(series, data), rel=3e-6)
 
 

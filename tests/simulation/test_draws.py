@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from bbo_dask.constants import HUBBLE_CONSTANT
 from bbo_dask.instrument.weighting import whitening
-from bbo_dask.signals.tracks import ALL_CHANNELS, Channels
+from bbo_dask.signals.signal import ALL_CHANNELS, Channels
 from bbo_dask.simulation.draws import Realization, background, white
 
 REALIZATION = Realization(0, 1e5, 0)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from bbo_dask import Config, fisher
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.signals.series import sample
-from bbo_dask.signals.tracks import Channels, evaluate
+from bbo_dask.signals.signal import Channels, evaluate
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bbo_dask.constants import MEGAPARSEC, SOLAR_MASS_SECONDS
-from bbo_dask.signals.tracks import Channels, evaluate
+from bbo_dask.signals.signal import Channels, evaluate
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters, dimension
 from bbo_dask.sources.effects import Effects
 

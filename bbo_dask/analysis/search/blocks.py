@@ -15,7 +15,7 @@ from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
 from bbo_dask.instrument.response import phasor, turned
 from bbo_dask.instrument.weighting import weighting_psd
-from bbo_dask.signals.tracks import evaluate
+from bbo_dask.signals.signal import evaluate
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates
 

@@ -16,7 +16,8 @@ from bbo_dask.instrument.response import Response, SkyFrame
 from bbo_dask.instrument.spectrum import Spectrum, common_bins, covering_bins
 from bbo_dask.instrument.weighting import whitening
 from bbo_dask.signals.heterodyne import Templates, occupied_bins
-from bbo_dask.signals.tracks import SENSITIVE_CHANNELS, Channels, follow
+from bbo_dask.signals.signal import SENSITIVE_CHANNELS, Channels
+from bbo_dask.signals.tracks import follow
 from bbo_dask.sources.binaries import FitCoordinates
 
 _MEDIAN_POWER = 3.3566939800333224  # of a χ² of four degrees: two channels in one bin

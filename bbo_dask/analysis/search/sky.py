@@ -17,7 +17,7 @@ from bbo_dask.constants import ORBITAL_RATE
 from bbo_dask.instrument.orbits import centre
 from bbo_dask.instrument.response import SkyFrame, phasor, turned
 from bbo_dask.instrument.weighting import weighting_psd
-from bbo_dask.signals.tracks import evaluate
+from bbo_dask.signals.signal import evaluate
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 

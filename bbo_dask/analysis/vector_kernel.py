@@ -1,0 +1,58 @@
+"""From amounts of a binary's vectors to its envelopes, compiled; and the transpose."""
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.numerics.compilation import compiled
+from bbo_dask.numerics.panels import ENVELOPE_NODES
+from bbo_dask.numerics.simd import item, load_lanes, no_lanes, store
+
+_CHANNELS = 4
+_LANES = (0,) * _CHANNELS
+
+
+@compiled
+def mix(
+    gather: bool,
+    rows: Array,
+    owners: Array,
+    places: Array,
+    vectors: Array,
+    units: Array,
+    amounts: Array,
+    envelopes: Array,
+) -> None:
+    """Fill in some `envelopes` of `segment_kernels`, or with `gather` add to the `amounts`."""
+    (parts, size), count, width = amounts.shape[3:], len(places), envelopes.shape[2]
+    # For each vector, a number on the real and on the imaginary part of each channel.
+    factors = np.empty(2 * _CHANNELS * count, dtype=np.float32)
+    for panel in range(len(rows)):
+        first = 2 * _CHANNELS * ENVELOPE_NODES * count * panel
+        for part in range(parts):
+            envelope = item(rows, panel) * ENVELOPE_NODES * width + _CHANNELS * part
+            amount = (item(owners, panel) * _CHANNELS * parts + part) * size
+            for vector in range(count if gather else 0):
+                total = no_lanes(_LANES)
+                for degree in range(ENVELOPE_NODES):
+                    at = first + 2 * _CHANNELS * (ENVELOPE_NODES * vector + degree)
+                    moment = load_lanes(envelopes, envelope + width * degree, _LANES)
+                    total += load_lanes(vectors, at, _LANES) * moment
+                store(factors, 2 * _CHANNELS * vector, total)
+            for vector in range(count):
+                unit = item(units, panel * count + vector)
+                for channel in range(_CHANNELS):
+                    here = 2 * (_CHANNELS * vector + channel)
+                    there = amount + channel * parts * size + item(places, vector)
+                    if gather:
+                        both = item(factors, here) + item(factors, here + 1)
+                        store(amounts, there, item(amounts, there) + unit * both)
+                    else:
+                        store(factors, here, unit * item(amounts, there))
+                        store(factors, here + 1, unit * item(amounts, there))
+            for degree in range(0 if gather else ENVELOPE_NODES):
+                total = no_lanes(_LANES)
+                for vector in range(count):
+                    at = first + 2 * _CHANNELS * (ENVELOPE_NODES * vector + degree)
+                    factor = load_lanes(factors, 2 * _CHANNELS * vector, _LANES)
+                    total += factor * load_lanes(vectors, at, _LANES)
+                store(envelopes, envelope + width * degree, total)

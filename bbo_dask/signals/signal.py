@@ -1,0 +1,154 @@
+"""The fast form of the signal: a channel is Re[E(t) e^{iΦ(t)}], with E and Φ both smooth.
+
+Φ is the GW phase at the constellation's centre and E the TDI response at the instantaneous
+frequency. Simulation, Fisher matrices, fits and projection all take the signal from here.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bbo_dask.arrays import Array, batches
+from bbo_dask.instrument.network import DETECTORS, Network
+from bbo_dask.instrument.nulls import equalised
+from bbo_dask.instrument.orbits import centre, periodic_constellation
+from bbo_dask.instrument.response import SkyFrame, dot, respond
+from bbo_dask.signals.window import wave_time
+from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.sources.harmonics import MAIN, ORDERS
+
+# Nodes evaluated at once: enough to hide Python's overhead, few enough to stay in the cache.
+_SLAB = 3072
+
+
+class Channels(NamedTuple):
+    """Some detectors, each with its first `width` channels out of A, E, T."""
+
+    detectors: tuple[int, ...]
+    width: int
+
+
+ALL_CHANNELS = Channels(DETECTORS, 3)
+SENSITIVE_CHANNELS = Channels(DETECTORS, 2)
+CORRELATED_CHANNELS = Channels((0, 1), 2)
+
+
+class Signal(NamedTuple):
+    """Binaries at some times, in detectors that share a centre."""
+
+    phase: Array  # (panel, node), since the reference time
+    frequency: Array  # (panel, node), in Hz as received
+    advance: Array  # (panel, node), ω k·R: how the phase curves with a tilt of k
+    envelope: Array  # (detector, channel, panel, node)
+    # These three are empty without derivatives.
+    jacobian: Array  # (coordinate, detector, channel, panel, node): e^{−iΦ} ∂(E e^{iΦ})/∂coordinate
+    by_omega: Array  # (detector, channel, panel, node): ∂E/∂ω
+    detuning: Array  # (coordinate, panel, node): ∂ω/∂coordinate, the Doppler shift included
+
+    @classmethod
+    def blank(cls, site: Channels, nodes: tuple[int, ...], coordinates: int) -> "Signal":
+        """To be filled in."""
+        shape = (len(site.detectors), site.width, *nodes)
+        return cls(
+            np.empty(nodes),
+            np.empty(nodes),
+            np.empty(nodes),
+            np.empty(shape, dtype=complex),
+            np.empty((coordinates, *shape), dtype=complex),
+            np.empty((shape[0] * (coordinates > 0), *shape[1:]), dtype=complex),
+            np.zeros((coordinates, *nodes)),
+        )
+
+
+def evaluate(
+    binaries: FitCoordinates,
+    network: Network,
+    site: Channels,
+    times: Array,
+    *,
+    derivatives: bool,
+    equal_arms: bool = False,
+    order: Array | None = None,
+) -> Signal:
+    """The signal of binary i at `times[i]`; with `equal_arms`, as if they were so near nulls.
+
+    It is the harmonic `order[i]` of the orbit, by default the main one.
+    """
+    signal = Signal.blank(site, times.shape, binaries.dimension * derivatives)
+    for slab in batches(len(times), _SLAB // times.shape[1]):
+        out = Signal(*(part[..., slab, :] for part in signal))
+        own = None if order is None else order[slab]
+        _evaluate_slab(binaries.take(slab), network, site, times[slab], equal_arms, own, out)
+    return signal
+
+
+def _evaluate_slab(
+    binaries: FitCoordinates,
+    network: Network,
+    site: Channels,
+    times: Array,
+    equal_arms: bool,
+    order: Array | None,
+    out: Signal,
+) -> None:
+    lead = 2 * network.light_time
+    middle = times - lead
+    wave = wave_time(network, site.detectors[0], binaries.sky.k, times)
+    elapsed = wave - binaries.reference_time[:, None]
+    phase, omega = binaries.chirp.evolve(elapsed)
+    left = binaries.chirp.time_left[:, None] - elapsed
+    multiple: Array | float = 1.0
+    decay: Array | float = 0.25  # the amplitude goes as left^(−decay)
+    plus, cross = binaries.plus, binaries.cross
+    if order is not None:
+        multiple, decay = order[:, None] / MAIN, 0.25 + np.abs(order[:, None] - MAIN) / 8
+        phase, omega = phase * multiple, omega * multiple
+        amplitude, unit, by_main = binaries.line(order)
+        plus, cross = amplitude * unit
+    out.phase[...], out.advance[...] = phase, omega * (middle - wave)
+    growth = (binaries.chirp.time_left[:, None] / left) ** decay
+    plus, cross = plus[:, None] * growth, cross[:, None] * growth
+    # Spread over the nodes, as numpy is slow to broadcast along a short last axis.
+    sky = SkyFrame(*(np.repeat(axis[..., None], times.shape[1], -1) for axis in binaries.sky))
+    if len(out.jacobian):
+        by_phase, by_rate, by_amplitude = binaries.chirp.tangents(elapsed)
+        if order is not None:
+            by_phase, by_rate = by_phase * multiple, by_rate * multiple
+            by_amplitude = by_amplitude * (4 * decay)
+        position = centre(network, site.detectors[0], middle)[None]
+        advances = [-dot(position, axis)[0] for axis in (sky.u, sky.v)]
+        # The Newtonian dω/dt serves: its term is 1e-7 of the carrier's.
+        drift = 3 / 8 * omega / left
+
+    for slot, detector in enumerate(site.detectors):
+        geometry = periodic_constellation(network, detector, middle)
+        out.frequency[...] = omega / (2 * np.pi) * (1 - dot(geometry.velocity[None], sky.k)[0])
+        if equal_arms:
+            geometry = equalised(network, geometry, out.frequency)
+        amplitudes = (plus, cross) if len(out.jacobian) else None
+        to_plus, to_cross, *slopes = respond(geometry, sky, omega, lead, site.width, amplitudes)
+        envelope = out.envelope[slot] = plus * to_plus + cross * to_cross
+        if not len(out.jacobian):
+            continue
+        by_omega, *by_tilt = slopes
+        jacobian, out.by_omega[slot] = out.jacobian[:, slot], by_omega
+        jacobian[0], jacobian[2] = growth * to_plus, growth * to_cross
+        if order is not None:
+            by_own = jacobian[0] * unit[0, :, None] + jacobian[2] * unit[1, :, None]
+            pairs = jacobian[binaries.chirp_coordinates.stop :]
+            pairs[::2] = by_own * (order == ORDERS[:, None])[:, None, :, None]
+            pairs[1::2] = 1j * pairs[::2]
+            jacobian[:4:2] *= by_main[:, None]
+        jacobian[1], jacobian[3] = 1j * jacobian[0], 1j * jacobian[2]
+        by_time = envelope * (1j * omega + decay / left) + by_omega * drift
+        for axis in range(2):
+            jacobian[4 + axis] = by_tilt[axis] + advances[axis] * by_time
+        for column in range(len(by_phase)):
+            change = by_amplitude[column] + 1j * by_phase[column]
+            jacobian[6 + column] = envelope * change + by_omega * by_rate[column]
+    if len(out.jacobian):
+        velocity = geometry.velocity[None]
+        for axis, towards in enumerate((sky.u, sky.v)):
+            shift = omega * dot(velocity, towards)[0] / (1 - dot(velocity, sky.k)[0])
+            out.detuning[4 + axis] = advances[axis] * drift - shift
+        out.detuning[binaries.chirp_coordinates] = by_rate

@@ -1,0 +1,100 @@
+"""Binaries that are evaluated on many panels, or many times: the way into `signal_kernel`."""
+
+import cmath
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from bbo_dask.arrays import Array
+from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.nulls import arm_mismatch
+from bbo_dask.instrument.orbits import yearly_series
+from bbo_dask.numerics.panels import Panels
+from bbo_dask.signals.signal import Channels, Signal
+from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.sources.harmonics import MAIN
+
+_OVERHANG = 8  # nodes that a machine vector may reach beyond the last panel
+_NO_TANGENTS = (np.empty((0, 0, 0)),) * 3
+
+
+@lru_cache(maxsize=64)
+def _site(network: Network, site: Channels, responds: bool) -> tuple:
+    from bbo_dask.instrument.response_kernel import wiring_of
+
+    series = [np.split(yearly_series(network, each), 2, axis=1) for each in site.detectors]
+    orbits = np.zeros((len(series), 36, 2, max(cosines.shape[1] for cosines, _ in series)))
+    for own, parts in zip(orbits, series, strict=True):
+        own[..., : parts[0].shape[1]] = np.stack(parts, axis=1)
+    steps, terms, factors = wiring_of(network.has_cavities)
+    return (
+        orbits.reshape(len(series), 36, -1)[: None if responds else 0],
+        cmath.exp(1j * network.orbit_phases[site.detectors[0]]),
+        float(network.light_time),
+        network.has_cavities,
+        (steps, terms, factors[:, : site.width].copy()),
+    )
+
+
+class Waves:
+    """Holds what each binary's signal needs at any site and time."""
+
+    def __init__(self, binaries: FitCoordinates, network: Network) -> None:
+        self.binaries, self.network = binaries, network
+        columns = [*binaries.sky, binaries.reference_time, binaries.chirp.time_left]
+        self._sources = np.ascontiguousarray(np.vstack(columns).T)
+        self._phases = np.ascontiguousarray(binaries.chirp.phase_table())
+
+    @cached_property
+    def _tangents(self) -> tuple[Array, ...]:
+        return tuple(map(np.ascontiguousarray, self.binaries.chirp.tangent_tables()))
+
+    def on(
+        self,
+        site: Channels,
+        panels: Panels,
+        nodes: int,
+        *,
+        derivatives: bool,
+        equal_arms: bool = False,
+    ) -> Signal:
+        """At the nodes of their `panels`."""
+        times = panels.times(nodes)
+        return self.at(site, times, panels.owner, panels.order, derivatives, equal_arms)
+
+    def carrier_phase(self, site: Channels, panels: Panels, nodes: int) -> Array:
+        """Φ alone."""
+        return self.at(site, panels.times(nodes), panels.owner, panels.order, responds=False).phase
+
+    def at(
+        self,
+        site: Channels,
+        times: Array,
+        owner: Array,
+        order: Array | None = None,
+        derivatives: bool = False,
+        equal_arms: bool = False,
+        *,
+        responds: bool = True,
+    ) -> Signal:
+        """`evaluate` for the binary `owner[i]` at `times[i]`."""
+        # Imported late: runs that need no kernel need not wait for numba.
+        from bbo_dask.signals import signal_kernel
+
+        (count, nodes), network = times.shape, self.network
+        order = np.full(count, MAIN) if order is None else order.astype(np.int64)
+        amplitude, unit, by_main = self.binaries.line(order, owner)
+        lines = np.column_stack([*amplitude * unit, *unit, by_main])
+        padded = np.concatenate([times, np.zeros((-(-_OVERHANG // nodes), nodes))])
+        shown = site if responds else Channels((), 0)
+        signal = Signal.blank(shown, padded.shape, self.binaries.dimension * derivatives)
+        place = _site(network, site, responds)
+        signal_kernel.evaluate(
+            (padded, owner.astype(np.int64), order, lines),
+            (self._sources, self._phases, self._tangents if derivatives else _NO_TANGENTS),
+            place,
+            (float(network.first_null), arm_mismatch(network) * equal_arms),
+            signal_kernel.work_tables(place[0]),
+            tuple(signal),
+        )
+        return Signal(*(part[..., :count, :] for part in signal))
