@@ -117,12 +117,12 @@ class TangentChunk:
         lanes = 4 * amounts.shape[-2]
         envelopes = lane_zeros(len(self.carriers.scales), ENVELOPE_NODES, lanes)
         self._mix(False, np.ascontiguousarray(amounts, dtype=np.float32), envelopes)
-        return self.carriers.spread(envelopes, lanes)
+        return self.carriers.spread(envelopes)
 
     def _gather(self, samples: Array, parts: int) -> Array:
         shape = self.selected.sum(), 2, 2, parts, self.fitted.dimension
         amounts = np.zeros(shape, dtype=np.float32)
-        self._mix(True, amounts, self.carriers.gather(samples, 4 * parts))
+        self._mix(True, amounts, self.carriers.gather(samples))
         return amounts
 
     def combine(self, amounts: Array) -> Array:

@@ -21,8 +21,8 @@ MOST_BINS = 96  # of one chirp in one segment; single precision holds that many 
 _LARGEST_CUBIC = 0.3  # rad per segment³; the cubic phase is taken to first order
 _FEWEST_SEGMENTS = 12  # in a panel, for a parabola to follow the envelope through a fade
 _SHORTEST = 24  # samples in a segment
-# Measured costs for four channels, in ns. Only their ratios matter, and only for speed.
-_PER_SEGMENT, _PER_BIN, _PER_SAMPLE, _PER_TRANSFORMED_SAMPLE = 35.0, 2.0, 15.0, 50.0
+# Measured costs for eight channels, in ns. Only their ratios matter, and only for speed.
+_PER_SEGMENT, _PER_BIN, _PER_SAMPLE, _PER_TRANSFORMED_SAMPLE = 40.0, 1.7, 15.0, 75.0
 _SURVEYED = 512  # panels from which the lengths are chosen
 
 
@@ -69,7 +69,7 @@ class _Chirps(NamedTuple):
 
 def _sizes_on_offer(base: int) -> list[int]:
     sizes = [4 * base, base]
-    while factor := next((each for each in (4, 3, 5, 2, 7) if sizes[-1] % each == 0), 0):
+    while factor := next((each for each in (4, 3, 5, 2) if sizes[-1] % each == 0), 0):
         if sizes[-1] // factor < _SHORTEST:
             break
         sizes.append(sizes[-1] // factor)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.numerics.compilation import compiled
+from bbo_dask.numerics.lane_fft import transform
 from bbo_dask.numerics.simd import exp, item, load_lanes, no_lanes, store, times_i
 
 _BLOCK = 32  # samples whose carriers are computed at once
@@ -61,16 +62,28 @@ def single_samples(
 
 
 @compiled
-def unwindow(gather: bool, lanes: Any, grid: Array, factors: Array, samples: Array) -> None:
-    """Add each segment's samples in the transformed `grid`, times `factors`, to `samples`."""
-    size = len(factors)
-    for row in range(len(grid)):
-        for sample in range(size):
-            lag, factor = sample - size // 2, item(factors, sample)
-            there = (2 * size * row + (lag if lag >= 0 else lag + 2 * size)) * len(lanes)
-            here = (row * size + sample) * len(lanes)
-            data = load_lanes(samples, here, lanes)
-            if gather:
-                store(grid, there, factor * data)
-            else:
-                store(samples, here, data + factor * load_lanes(grid, there, lanes))
+def unwindow(
+    gather: bool, lanes: Any, grid: Array, factors: Array, plan: Any, samples: Array
+) -> None:
+    """Add each segment's transform, times `factors`, to `samples`, and leave the `grid` empty."""
+    size, width, (steps, turns, places) = len(factors), len(lanes), plan
+    for segment in range(len(grid)):
+        row = grid[segment]
+        if not gather:
+            transform(gather, lanes, row, steps, turns)
+        for sample in range(2 * size):
+            lag = sample - size // 2
+            there, value = (
+                item(places, lag if lag >= 0 else lag + 2 * size) * width,
+                no_lanes(lanes),
+            )
+            if sample < size:
+                here, factor = (segment * size + sample) * width, item(factors, sample)
+                data = load_lanes(samples, here, lanes)
+                if gather:
+                    value = factor * data
+                else:
+                    store(samples, here, data + factor * load_lanes(row, there, lanes))
+            store(row, there, value)
+        if gather:
+            transform(gather, lanes, row, steps, turns)

@@ -12,7 +12,6 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from bbo_dask.arrays import Array, aligned_zeros
 from bbo_dask.numerics.panels import ENVELOPE_NODES, NODES, Panels, to_polynomial
@@ -22,8 +21,8 @@ from bbo_dask.signals.ladder import SIGMA, Rung, climb
 _FEWEST_LANES = 4
 # A tile of the grid is finished while it is in the cache. It has at least so many segments, and
 # samples.
-_TILE_SEGMENTS, _TILE_SAMPLES = 32, 16_000
-_PARALLEL = 2.0  # rad per segment², within which chirps meet the same bins all through a tile
+_TILE_SEGMENTS, _TILE_SAMPLES = 16, 8000
+_PARALLEL = 4.0  # rad per segment², within which chirps meet the same bins all through a tile
 
 
 def lane_zeros(*shape: int) -> Array:
@@ -49,14 +48,6 @@ def by_lane(values: Array, leading: tuple[int, ...]) -> Array:
 def _inverse_window(size: int) -> Array:
     lags = (np.arange(size) - size // 2) / size
     return (math.sqrt(np.pi / 2) * np.exp(lags**2 / (2 * SIGMA**2))).astype(np.float32)
-
-
-def _transform(grid: Array, *, inverse: bool) -> None:
-    """An unscaled FFT of each segment, in place. `grid` leaves out lanes that hold no channel."""
-    function, norm = (scipy.fft.ifft, "forward") if inverse else (scipy.fft.fft, "backward")
-    result = function(grid, axis=1, norm=norm, overwrite_x=True)
-    if not np.may_share_memory(result, grid):
-        grid[...] = result
 
 
 class _Tiles(NamedTuple):
@@ -135,11 +126,12 @@ class Carriers:
         pieces = np.column_stack([panel, first, end]).astype(np.int32)[order]
         return _Tiles(size, rows, pieces, np.cumsum(np.bincount(tile)))
 
-    def _run(self, gather: bool, envelopes: Array, samples: Array, used: int) -> None:
-        """Add the signals to the samples, or do the transpose. `used` lanes hold a channel."""
+    def _run(self, gather: bool, envelopes: Array, samples: Array) -> None:
+        """Add the signals to the samples, or do the transpose."""
         if not len(self.scales):
             return
         # Imported late: runs without tracks need not wait for numba.
+        from bbo_dask.numerics.lane_fft import plan
         from bbo_dask.signals.sample_kernels import single_samples, unwindow
         from bbo_dask.signals.segment_kernels import scratch_tables, whole_segments
 
@@ -147,42 +139,38 @@ class Carriers:
         chirps, tables = (self.scales, self.phases, envelopes), scratch_tables(envelopes.shape[1])
         single_samples(gather, lanes, singles, *chirps, samples)
         for size, rows, stretches, ends in whole:
-            space, window = lane_zeros(rows, 2 * size, used), _inverse_window(size)
+            space = lane_zeros(rows, 2 * size, len(lanes))
+            transform = _inverse_window(size), tuple(plan(2 * size))
             for tile, own in enumerate(np.split(stretches, ends[:-1])):
-                if not len(own):
-                    continue
                 part = samples[tile * rows * size : (tile + 1) * rows * size]
                 grid = space[: len(part) // size]
-                grid.fill(0)
-                if gather:
-                    unwindow(gather, lanes, grid, window, part)
-                    _transform(grid[..., :used], inverse=False)
+                if len(own) and gather:
+                    unwindow(gather, lanes, grid, *transform, part)
                 whole_segments(gather, lanes, own, *chirps, grid, tile * rows, tables)
-                if not gather:
-                    _transform(grid[..., :used], inverse=True)
-                    unwindow(gather, lanes, grid, window, part)
+                if len(own) and not gather:
+                    unwindow(gather, lanes, grid, *transform, part)
 
-    def spread(self, envelopes: Array, used: int) -> Array:
+    def spread(self, envelopes: Array) -> Array:
         """`series` for the kernels' arrays: `(panel, degree, lane)` → `(sample, lane)`."""
-        samples = lane_zeros(self.chunking.samples, used)
-        self._run(False, envelopes, samples, used)
+        samples = lane_zeros(self.chunking.samples, envelopes.shape[2])
+        self._run(False, envelopes, samples)
         samples *= self._scale
         return samples
 
-    def gather(self, samples: Array, used: int) -> Array:
+    def gather(self, samples: Array) -> Array:
         """The conjugate transpose of `spread`. It overwrites the samples."""
         samples *= self._scale
-        sums = lane_zeros(len(self.scales), ENVELOPE_NODES, used)
-        self._run(True, sums, samples, used)
+        sums = lane_zeros(len(self.scales), ENVELOPE_NODES, samples.shape[1])
+        self._run(True, sums, samples)
         return sums
 
     def series(self, polynomials: Array) -> Array:
         """Envelopes over √S, `(..., panel, degree)` → untapered samples `(..., sample)`."""
         leading = polynomials.shape[:-2]
         lanes = polynomials.reshape(math.prod(leading), *polynomials.shape[-2:])
-        return by_lane(self.spread(in_lanes(lanes), len(lanes)), leading)
+        return by_lane(self.spread(in_lanes(lanes)), leading)
 
     def moments(self, samples: Array) -> Array:
         """The conjugate transpose of `series`."""
         lanes = samples.reshape(-1, self.chunking.samples)
-        return by_lane(self.gather(in_lanes(lanes), len(lanes)), samples.shape[:-1])
+        return by_lane(self.gather(in_lanes(lanes)), samples.shape[:-1])

@@ -107,7 +107,7 @@ def test_every_mass_keeps_the_accuracy_and_heavier_binaries_cost_less(redshift):
 
 
 @given(
-    per_segment=st.sampled_from([34, 64, 75, 270, 1024, 1350]),
+    per_segment=st.sampled_from([36, 64, 75, 270, 1024, 1350]),
     segments=st.integers(1, 70),
     ends=st.tuples(st.floats(-0.2, 0.45), st.floats(0.55, 1.2)),
     frequency=st.floats(-1, 1),
