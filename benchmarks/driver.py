@@ -42,6 +42,6 @@ if __name__ == "__main__":
     print(f"In all: {usage.seconds:.0f} s and {usage.gigabytes:.1f} GB")
     print(f"Workers: {workers.ru_utime + workers.ru_stime:.0f} s of CPU")
     print(
-        f"Driver: {time.process_time() - start:.0f} s of CPU, {peak / 1e3:.0f} MB, "
+        f"Driver: {time.process_time() - start - usage.own_cpu:.0f} s of CPU, {peak / 1e3:.0f} MB, "
         f"and {moved / 1e6:.0f} MB sent and received"
     )

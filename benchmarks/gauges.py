@@ -14,6 +14,7 @@ import psutil
 class Usage:
     seconds: float = 0.0
     gigabytes: float = 0.0  # the largest sum of resident sets, sampled five times a second
+    own_cpu: float = 0.0  # s that the sampling takes
 
 
 @contextmanager
@@ -24,6 +25,7 @@ def measured(*, own_memory: bool = True) -> Iterator[Usage]:
     def watch() -> None:
         for sample in count():
             if finished.wait(0.2):
+                usage.own_cpu = time.thread_time()
                 return
             with suppress(psutil.Error):
                 # Listing processes is slow enough to take time from those that are measured.

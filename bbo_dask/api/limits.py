@@ -17,10 +17,10 @@ from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import SourceParameters
 from bbo_dask.sources.effects import LARGEST_ECCENTRICITY
 
-_DRIVER_BYTES_PER_BINARY = 8000  # the solvers' vectors and each binary's Fisher factors
+_DRIVER_BYTES_PER_BINARY = 2000  # the catalog, the fits and the result
 _FEWEST_BINS = 10
 _REFUSED_ECCENTRICITY = 0.1
-SHORTEST_TAPER = 0.005
+_SHORTEST_TAPER = 0.005
 
 
 def check_band(config: Config, window: Window) -> None:
@@ -75,13 +75,19 @@ def check_eccentricity(binaries: SourceParameters, start: float) -> None:
     warnings.warn(f"{found}; their waveforms, of first order in e², are rough", stacklevel=4)
 
 
-def check_binaries(config: Config, network: Network, window: Window, chunked: bool) -> None:
-    """What a representation needs if any binary is seen."""
-    if not chunked and window.taper < SHORTEST_TAPER:
+def check_taper(window: Window, ending: str) -> None:
+    """For one spectrum with binaries in it."""
+    if window.taper < _SHORTEST_TAPER:
         raise InputError(
             f"with observation.taper = {window.taper:g} every binary leaks over all frequencies; "
-            f"use at least {SHORTEST_TAPER}, or set foreground.count = 0"
+            f"use at least {_SHORTEST_TAPER} {ending}"
         )
+
+
+def check_binaries(config: Config, network: Network, window: Window, chunked: bool) -> None:
+    """What a representation needs if any binary is seen."""
+    if not chunked:
+        check_taper(window, "or set foreground.count = 0")
     null = network.first_null
     if chunked and np.isfinite(null) and config.correlation.band[1] > 0.85 * null:
         raise InputError(

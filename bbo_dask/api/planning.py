@@ -112,13 +112,12 @@ def experiment(
         catalog = _drawn(inputs, window)
         populations = catalog.pop("population", None)
         catalog["eccentricity"] = np.full(len(catalog["phase"]), config.foreground.eccentricity)
-    bins = range(1, round(window.stop * 2 * window.nyquist) // 2 + 1)
     truth = SourceParameters.from_masses(**catalog, effects=config.signal_effects)
     known = config.signal_effects._replace(harmonics=config.catalog_effects.harmonics)
     candidates = SourceParameters.from_masses(**catalog, effects=known)
     used = COLUMNS + config.signal_effects.columns
     catalog = {name: values for name, values in catalog.items() if name in used}
-    analysis = plan(inputs, candidates, window, bins, recorded=False, everything=everything)
+    analysis = plan(inputs, candidates, window, window.bins, recorded=False, everything=everything)
 
     noise, streams = config.noise, None
     if noise.method != "spectrum" and not analysis.chunked and network.has_streams:

@@ -9,7 +9,7 @@ from bbo_dask.analysis.search.bank import LOUD_TRIGGER, Bank
 from bbo_dask.analysis.search.candidates import Harvest
 from bbo_dask.api import planning
 from bbo_dask.api.inputs import Inputs, observation_window
-from bbo_dask.api.limits import SHORTEST_TAPER
+from bbo_dask.api.limits import check_taper
 from bbo_dask.config import Config
 from bbo_dask.errors import InputError
 from bbo_dask.graph.blind import Blind
@@ -20,8 +20,6 @@ from bbo_dask.signals.window import Window
 
 _SHORTEST = 2e3  # s; a wave takes up to 870 s from one site to another
 _MANY_FAINT = 3
-_LARGE_MISFIT = 70.0  # χ²
-_ONE_STRETCH = 2.6e5  # s; longer tracks are followed from stretch to stretch, and may be lost
 
 
 def prepared(config: Config, network: Network, window: Window) -> Search:
@@ -37,11 +35,7 @@ def prepared(config: Config, network: Network, window: Window) -> Search:
     frequencies = low, min(high, window.nyquist)
     bank = Bank(window, frequencies, options.chirp_masses, options.drift_steps)
     cost.check_bank(bank)
-    if window.taper < SHORTEST_TAPER:
-        raise InputError(
-            f"with observation.taper = {window.taper:g} every binary leaks over all frequencies; "
-            f"the search needs at least {SHORTEST_TAPER}"
-        )
+    check_taper(window, "for the search")
     if window.stop < _SHORTEST or not bank.tiles:
         raise InputError(
             f"{window.stop:g} s of data are too short for this search, which needs {_SHORTEST:g} s "
@@ -74,8 +68,7 @@ def experiment(
     low, high = search.bank.frequencies
     cost.check_count(int(((last > low) & (first < high)).sum()), search.max_binaries, search.bank)
     bare = replace(inputs, config=known.plan.config, catalog=None)
-    bins = range(1, round(window.stop * 2 * window.nyquist) // 2 + 1)
-    planner = partial(planning.plan, bare, window=window, bins=bins, recorded=False)
+    planner = partial(planning.plan, bare, window=window, bins=window.bins, recorded=False)
     return replace(known, keeps_spectra=everything, blind=Blind(search, planner))
 
 
@@ -101,12 +94,6 @@ def cautions(search: Search, harvest: Harvest, config: Config, offset: float = 0
             "the search's templates have one harmonic, so it may list a loud binary's other "
             "harmonics as candidates of their own; they are subtracted like the rest"
         )
-    if search.bank.window.stop > _ONE_STRETCH and harvest.candidates:
-        yield (
-            f"in data longer than {_ONE_STRETCH:g} s the search can lose a track, and a few "
-            "candidates in a hundred may be wrong far beyond their errors or be listed twice. "
-            "Check them against the excess power that `analyze` reports."
-        )
     loud = [t for t in harvest.unexplained if t.power > LOUD_TRIGGER and low < t.frequency < high]
     if harvest.cut_short:
         yield (
@@ -121,7 +108,7 @@ def cautions(search: Search, harvest: Harvest, config: Config, offset: float = 0
             f"{loud[0].power ** 0.5:.0f}). It may be a glitch, or a binary that is blended, "
             "spinning or outside search.chirp_masses, and it biases omega_hat upwards."
         )
-    if rows := [row for row, each in enumerate(harvest.candidates) if each.misfit > _LARGE_MISFIT]:
+    if rows := [row for row, each in enumerate(harvest.candidates) if each.astray]:
         yield (
             f"no direction on the sky fits all sites for {len(rows)} of the candidates, the first "
             f"in row {rows[0]}; their parameters and errors may be wrong"

@@ -50,10 +50,10 @@ def _tracks(plan: Plan, form: TrackRepresentation) -> Budget:
     first, last = form.window.span(plan.candidates.take(form.rows))
     # Besides one a chunk: the ramps, and the shrinking panels towards the top of the band.
     panels = np.sum((last - first) / chunking.duration + 6)
-    passes = _TYPICAL_PASSES if len(first) else 0
+    passes, directions = _TYPICAL_PASSES if len(first) else 0, form.start.dimension
     return Budget(
         chunking.chunks * (4 + passes) + 5 * (3 + passes) * len(shards_of(len(first))),
-        1400 * chunking.samples + 3e4 * panels / chunking.chunks,
-        3200 * panels + 9000 * len(first),
+        1400 * chunking.samples + 4000 * panels / chunking.chunks,
+        (1000 + 100 * directions) * panels + (500 + 40 * directions) * directions * len(first),
         "lower projection.chunk_duration or foreground.count, or narrow correlation.band",
     )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bbo_dask.arrays import Array, batches
+from bbo_dask.execution.garbage import trim_heap
 from bbo_dask.graph.runners import Eager
 from bbo_dask.numerics.shards import Column
 from bbo_dask.sources.binaries import FitCoordinates
@@ -67,7 +68,7 @@ class Route:
         }
 
 
-def _same(value: Any) -> Any:
+def unchanged(value: Any) -> Any:
     return value
 
 
@@ -79,8 +80,14 @@ def _added(shard: int, size: int, results: list[dict[int, tuple[Array, Array]]])
     return total
 
 
+def trimmed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A heavy task, which first gives back the memory that the tasks before it have left."""
+    trim_heap()
+    return function(*arguments)
+
+
 def _share(function: Callable[..., Array], route: Route, *arguments: Any) -> Any:
-    return route.pieces(function(route, *arguments))
+    return route.pieces(trimmed(function, route, *arguments))
 
 
 class Exchange:
@@ -90,10 +97,10 @@ class Exchange:
         self._cluster, self.slices, self.shards = cluster, shards_of(size), ClusterShards(cluster)
         routes = [Route(own, self.slices) for own in members]
         self._met = [list(route.places) for route in routes]
-        self.routes = [cluster.hold("route", _same, route) for route in routes]
+        self.routes = [cluster.hold("route", unchanged, route) for route in routes]
 
     def scatter(self, name: str, take: Callable[[slice], Any]) -> Column:
-        return [self._cluster.hold(name, _same, take(own)) for own in self.slices]
+        return [self._cluster.hold(name, unchanged, take(own)) for own in self.slices]
 
     def met(self, chunk: int, column: Column) -> Column:
         """The entries that a chunk's `Route` takes its rows from."""

@@ -15,6 +15,7 @@ from bbo_dask.analysis.spectra import SpectralModel
 from bbo_dask.analysis.tracks import TrackModel
 from bbo_dask.arrays import Array
 from bbo_dask.graph import datasets
+from bbo_dask.graph.exchange import unchanged
 from bbo_dask.graph.plan import Data, Groundwork, Plan
 from bbo_dask.graph.runners import Eager, Lazy, Runner
 from bbo_dask.graph.spectra import SpectralContent, SpectralRepresentation
@@ -83,7 +84,7 @@ class RecordedChunks:
             ]
             binaries = form.start.take(own), ground.selection.resolved[own]
             make = partial(RecordedChunk.of, form.model, *binaries, index)
-            held.append(cluster.hold_graph(lazy.task("data", make, *detectors)))
+            held.append([unchanged, cluster.hold_graph(lazy.task("data", make, *detectors))])
         return held
 
     def inspector(self, cluster: Eager, form: TrackLayout, ground: Groundwork) -> Any:

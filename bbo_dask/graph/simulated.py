@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bbo_dask.analysis.correlation import BinnedFilter
 from bbo_dask.analysis.fitters import Fitter, RefinedFit
 from bbo_dask.analysis.selection import Selection
 from bbo_dask.analysis.spectra import SpectralModel
@@ -18,21 +17,17 @@ from bbo_dask.graph import datasets
 from bbo_dask.graph.blind import Blind
 from bbo_dask.graph.budget import estimate
 from bbo_dask.graph.plan import Data, Groundwork, Plan
-from bbo_dask.graph.runners import Eager, Runner
+from bbo_dask.graph.runners import Runner
+from bbo_dask.graph.simulated_chunks import SimulatedChunks
 from bbo_dask.graph.spectra import SpectralContent, SpectralRepresentation
-from bbo_dask.graph.track_layout import TrackLayout, members
-from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.signals.batching import Batch, Batching, consecutive
 from bbo_dask.signals.signal import ALL_CHANNELS, CORRELATED_CHANNELS
 from bbo_dask.signals.status import visibility
 from bbo_dask.simulation import spectra
-from bbo_dask.simulation.chunks import EnvelopeResidual, unmodelled
 from bbo_dask.simulation.fitters import LinearFit
-from bbo_dask.simulation.injection import Injection, SkySpectra, amplitude
+from bbo_dask.simulation.injection import Injection, SkySpectra
 from bbo_dask.simulation.scoring import Scorer
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
-from bbo_dask.sources.gwtc import POPULATIONS
-from bbo_dask.sources.harmonics import MAIN, bit
 from bbo_dask.sources.population import Columns
 
 
@@ -68,6 +63,12 @@ class Experiment:
         """Whether the candidates are the whole signal. Templates leave out faint harmonics."""
         return self.truth.effects == self.plan.candidates.effects and self.truth.lines is None
 
+    def chunks(self, index: int, omega: float | None) -> SimulatedChunks:
+        """One realisation, if the observation is long."""
+        templates = None if self.is_modelled else self.plan.candidates
+        sky = self.injection, self.truth, templates, self.populations
+        return SimulatedChunks(*sky, index, omega, self.fit_sees_background, self.keeps_spectra)
+
     def budget(self) -> Budget:
         """Of one realisation."""
         own = estimate(self.plan, 150 * self.injection.samples if self.injection.streams else 0)
@@ -84,12 +85,6 @@ class Sky(NamedTuple):
     spectra: Any
     scorer: Any
     signals: list[Any]
-
-
-def _scorer(
-    injection: Injection, shown: range | None, sky: SkySpectra, binned: BinnedFilter
-) -> Any:
-    return Scorer(injection, shown, sky.moments(binned))
 
 
 def _signal(
@@ -124,7 +119,7 @@ def sky(runner: Runner, experiment: Experiment, ground: Groundwork) -> Sky | Non
     bins = form.batching.bins
     tabulate = partial(SkySpectra.on, injection, bins, form.window.stop)
     levels = runner.task("sky-spectra", tabulate, ground.correlator)
-    score = partial(_scorer, injection, bins if experiment.keeps_spectra else None)
+    score = partial(Scorer.of, injection, bins if experiment.keeps_spectra else None)
     signals = [
         runner.task("signal", own, ground.selection) for own in _true_signals(experiment, form)
     ]
@@ -140,7 +135,7 @@ def realization(
     for omega in omegas:
         seen = omega if experiment.fit_sees_background else 0.0
         in_fit = seen if fitter.subtracts else None
-        content: Any = SimulatedChunks(experiment, index, in_fit)
+        content: Any = experiment.chunks(index, in_fit)
         if shared is not None and draws is not None:
             inputs, parts = draws
             for_fit = None
@@ -172,78 +167,3 @@ def _draws(runner: Runner, experiment: Experiment, shared: Sky, index: int) -> t
     drawn = runner.task("background", draw, shared.spectra)
     parts = runner.task("parts", _parts, noises[:2], shared.signals, drawn)
     return (noises, shared.signals, drawn), parts
-
-
-@dataclass(frozen=True, eq=False)
-class SimulatedChunks:
-    """The `ChunkContent` of one realisation; `omega` as in `EnvelopeResidual`."""
-
-    experiment: Experiment
-    index: int
-    omega: float | None
-
-    @property
-    def injection(self) -> Injection:
-        return self.experiment.injection
-
-    @property
-    def blend(self) -> Array | None:
-        """A fit that has seen the background serves that Ω alone, so the noise can take it in."""
-        if self.omega is None or not self.experiment.fit_sees_background:
-            return None
-        return np.array([[1, 0, 0], [0, 1, amplitude(self.omega)]])
-
-    def _sky(self, cluster: Eager, form: TrackLayout, ground: Groundwork) -> Any:
-        arguments = self.injection, form.chunking.bins, form.chunking.duration, ground.correlator
-        return cluster.keep(
-            "sky", ground, lambda: cluster.hold("sky-spectra", SkySpectra.on, *arguments)
-        )
-
-    def chunks(self, cluster: Eager, form: TrackLayout, ground: Groundwork) -> list[Any]:
-        draw, levels = self.injection.realization(self.index), self._sky(cluster, form, ground)
-        make, labels = partial(EnvelopeResidual, draw, self.omega), self.experiment.populations
-        rests: list[list[Any]] = [[]] * form.chunking.chunks
-        if not self.experiment.is_modelled:
-            rests = cluster.keep("unmodelled", ground, lambda: self._unmodelled(cluster, form))
-        elif labels is None:
-            return [cluster.hold("data", make, levels)] * form.chunking.chunks
-        return [
-            cluster.hold(
-                "data", make, levels, rest, None if labels is None else labels[form.rows[own]]
-            )
-            for rest, own in zip(rests, form.members, strict=True)
-        ]
-
-    def _unmodelled(self, cluster: Eager, form: TrackLayout) -> list[list[Any]]:
-        """In each chunk, for each population."""
-        truth, templates = self.experiment.truth, self.experiment.plan.candidates
-        on_carriers = truth.take(form.rows).referred_to(form.start.reference_time)
-        alike = truth.effects[:2] == templates.effects[:2] and truth.effects >= templates.effects
-        others = truth.take(slice(0))
-        if truth.lines is not None:
-            carried = bit(MAIN) if templates.lines is None else templates.lines
-            others = truth._replace(lines=truth.lines & ~carried)
-        first, last = form.window.span(others)
-        shown = np.flatnonzero(last > first)
-        labels, count = self.experiment.populations, len(POPULATIONS)
-        if labels is None:
-            labels, count = np.zeros(len(truth.phase), np.int8), 1
-
-        def hold(index: int, own: Array, extra: Array, label: int) -> Any:
-            own, extra = own[labels[form.rows[own]] == label], extra[labels[extra] == label]
-            binaries = form.start.take(own), on_carriers.take(own), others.take(extra)
-            return cluster.hold("unmodelled", unmodelled, form.model, index, *binaries)
-
-        return [
-            [
-                hold(i, form.members[i][: 0 if alike else None], shown[extra], each)
-                for each in range(count)
-            ]
-            for i, extra in enumerate(members(form.chunking, first[shown], last[shown]))
-        ]
-
-    def inspector(self, cluster: Eager, form: TrackLayout, ground: Groundwork) -> Any:
-        band = band_bins(ground.correlator.band, form.chunking.duration)
-        inputs = self._sky(cluster, form, ground), form.binned(cluster, ground)
-        shown = band if self.experiment.keeps_spectra else None
-        return cluster.hold("scorer", _scorer, self.injection, shown, *inputs)

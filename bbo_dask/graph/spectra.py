@@ -124,11 +124,11 @@ def _fit(
 
 
 def _joined_fits(start: FitCoordinates, selection: Selection, fits: list[GroupFit]) -> dict:
-    table = start.pack()
-    table[:, selection.resolved] = np.hstack([table[:, :0], *(best.fitted.pack() for best in fits)])
+    parts = [start.take(slice(0)), *(best.fitted for best in fits)]
+    fitted = start.with_rows(selection.resolved, FitCoordinates.join(parts))
     worst = np.max([Convergence(), *(best.convergence for best in fits)], axis=0)
-    snr = factor_snr(FitCoordinates.unpack(table), selection.factor)
-    return {"fitted": table, "snr": snr, "convergence": worst}
+    snr = factor_snr(fitted, selection.factor)
+    return {"fitted": fitted.pack(), "snr": snr, "convergence": worst}
 
 
 def _tangents(

@@ -11,13 +11,13 @@ import xarray as xr
 from bbo_dask.analysis import tracks as kernels
 from bbo_dask.analysis.fit import Convergence
 from bbo_dask.analysis.joint_fit import FitProblem
-from bbo_dask.analysis.tracks import Chunk, ChunkData, TrackModel
+from bbo_dask.analysis.tracks import Chunk, TrackModel
 from bbo_dask.arrays import Array
 from bbo_dask.graph import datasets
 from bbo_dask.graph.exchange import Route
 from bbo_dask.graph.plan import Data, Groundwork
 from bbo_dask.graph.runners import Eager
-from bbo_dask.graph.track_layout import TrackLayout
+from bbo_dask.graph.track_layout import TrackLayout, opened
 from bbo_dask.numerics.shards import Column
 from bbo_dask.signals.fisher_factors import factor_snr
 from bbo_dask.sources.binaries import FitCoordinates
@@ -56,14 +56,8 @@ def _refactor(model: TrackModel, binaries: FitCoordinates) -> Array:
     return model.fisher_blocks(binaries)[0]
 
 
-def _among(resolved: Array, start: FitCoordinates, fitted: FitCoordinates) -> FitCoordinates:
-    table = start.pack()
-    table[:, resolved] = fitted.pack()
-    return FitCoordinates.unpack(table)
-
-
-def _measure(route: Route, chunk: Chunk, data: ChunkData, met: list[FitCoordinates]) -> Array:
-    return kernels.measure(chunk, data, route.binaries(met))
+def _measure(route: Route, chunk: Chunk, data: list, met: list[FitCoordinates]) -> Array:
+    return kernels.measure(chunk, opened(data), route.binaries(met))
 
 
 def _packed(binaries: FitCoordinates, blocks: xr.Dataset) -> Array:
@@ -95,8 +89,8 @@ def fit(form: TrackLayout, data: Data, cluster: Eager, ground: Groundwork) -> di
         column = list(start)
         for shard, own in zip(active, fitted, strict=True):
             whole = resolved[shard].all()
-            arguments = resolved[shard], start[shard], own
-            column[shard] = own if whole else cluster.hold("everyone", _among, *arguments)
+            arguments = FitCoordinates.with_rows, start[shard], resolved[shard], own
+            column[shard] = own if whole else cluster.hold("everyone", *arguments)
         return column
 
     def measure(fitted: Column) -> Column:

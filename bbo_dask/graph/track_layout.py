@@ -7,7 +7,7 @@ import numpy as np
 
 from bbo_dask.analysis.correlation import Correlator
 from bbo_dask.analysis.recorded_chunks import subtracted_spans
-from bbo_dask.analysis.tracks import Chunk, TrackModel
+from bbo_dask.analysis.tracks import Chunk, ChunkData, TrackModel
 from bbo_dask.arrays import Array
 from bbo_dask.graph.exchange import Exchange, Route
 from bbo_dask.graph.plan import Data, Groundwork
@@ -27,9 +27,15 @@ class ChunkContent(Protocol):
         """The sums of parts that are ever needed, `(sum, part)`; each row starts with 1."""
 
     def chunks(self, cluster: Eager, form: "TrackLayout", ground: Groundwork) -> list[Any]:
-        """The held `ChunkData` of each chunk."""
+        """For each chunk, a list that is `opened` in a task."""
 
     def inspector(self, cluster: Eager, form: "TrackLayout", ground: Groundwork) -> Any: ...
+
+
+def opened(data: list[Any]) -> ChunkData:
+    """From a function and its arguments. A task of its own would hold a second copy of those."""
+    make, *arguments = data
+    return make(*arguments)
 
 
 def members(chunking: Chunking, first: Array, last: Array) -> list[Array]:

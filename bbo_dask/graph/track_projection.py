@@ -14,13 +14,13 @@ from bbo_dask.analysis.crowding import CROWDED, fullest_chunk
 from bbo_dask.analysis.inspection import Tally
 from bbo_dask.analysis.lost_power import independent_share, probe_sums
 from bbo_dask.analysis.tangent_chunks import TangentChunk
-from bbo_dask.analysis.tracks import Bases, Chunk, ChunkData
+from bbo_dask.analysis.tracks import Bases, Chunk
 from bbo_dask.arrays import Array
 from bbo_dask.config.analysis import ProjectionConfig
-from bbo_dask.graph.exchange import Exchange, Route
+from bbo_dask.graph.exchange import Exchange, Route, trimmed
 from bbo_dask.graph.plan import Data, Groundwork
 from bbo_dask.graph.runners import Eager
-from bbo_dask.graph.track_layout import TrackLayout
+from bbo_dask.graph.track_layout import TrackLayout, opened
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.numerics import conjugate_gradients
 from bbo_dask.numerics.shards import Column, total
@@ -78,7 +78,7 @@ class Tangents:
             tolerance = None
         shards = self.exchange.shards
         kernel = partial(form.model.bases, correlator=ground.correlator, tolerance=tolerance)
-        self._bases = shards.hold("bases", kernel, binaries)
+        self._bases = shards.hold("bases", partial(trimmed, kernel), binaries)
         cluster.follow("Bases", self._bases)
         self.loss = total(shards, "loss", attrgetter("loss"), self._bases)
         self.blocks: Column | None = None
@@ -94,7 +94,7 @@ class Tangents:
         return [
             cluster.hold(
                 "tangents",
-                partial(_tangents, selected[own]),
+                partial(trimmed, _tangents, selected[own]),
                 chunks[i],
                 (everyone.routes[i], self.exchange.routes[i]),
                 everyone.met(i, self._fitted),
@@ -104,8 +104,8 @@ class Tangents:
         ]
 
 
-def _data_products(parts: slice, route: Route, *arguments: Any) -> Array:
-    return kernels.data_products(*arguments)[..., parts, :]
+def _data_products(parts: slice, route: Route, chunk: Chunk, data: list, *others: Any) -> Array:
+    return kernels.data_products(chunk, opened(data), *others)[..., parts, :]
 
 
 def _normal_products(route: Route, vectors: TangentChunk, index: int, met: list[Any]) -> Array:
@@ -116,12 +116,12 @@ def _correlate(
     route: Route,
     met: list[Array] | None,
     chunk: Chunk,
-    data: ChunkData,
+    data: list,
     vectors: TangentChunk | None,
     *shared: Any,
 ) -> Tally:
     amounts = route.rows(met) if met else None
-    return kernels.correlate(chunk, data, vectors, amounts, met is not None, *shared)
+    return kernels.correlate(chunk, opened(data), vectors, amounts, met is not None, *shared)
 
 
 def _single(amounts: Array) -> dict[str, Array]:
@@ -239,5 +239,7 @@ class TrackProjection:
             return *own, self._chunks[i], self._content[i], self._vectors[i], *shared
 
         indices = range(len(self._chunks))
-        tallies = self._cluster.over("correlate", "Correlation", _correlate, indices, arguments)
+        tallies = self._cluster.over(
+            "correlate", "Correlation", partial(trimmed, _correlate), indices, arguments
+        )
         return Tally.total(tally for _, tally in tallies)

@@ -6,7 +6,7 @@ Tables:
     lines   (panel, 5)     complex: plus and cross; their unit; its slope in the main amplitudes
     orbits  (detector, 36, 2·harmonic), each as from `yearly_series`
 
-A vector of nodes may overhang its panel, so `times` and the results have a spare one at their end.
+A vector of nodes may overhang its panel, so the times and the results end in spare ones.
 """
 
 import math

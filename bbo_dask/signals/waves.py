@@ -14,7 +14,7 @@ from bbo_dask.signals.signal import Channels, Signal
 from bbo_dask.sources.binaries import FitCoordinates
 from bbo_dask.sources.harmonics import MAIN
 
-_OVERHANG = 8  # nodes that a machine vector may reach beyond the last panel
+_VECTOR = 8  # nodes at once; with fewer in a panel, the kernel reaches beyond the last one
 _NO_TANGENTS = (np.empty((0, 0, 0)),) * 3
 
 
@@ -85,7 +85,8 @@ class Waves:
         order = np.full(count, MAIN) if order is None else order.astype(np.int64)
         amplitude, unit, by_main = self.binaries.line(order, owner)
         lines = np.column_stack([*amplitude * unit, *unit, by_main])
-        padded = np.concatenate([times, np.zeros((-(-_OVERHANG // nodes), nodes))])
+        spare = -(-_VECTOR // nodes) if nodes < _VECTOR else 0
+        padded = np.concatenate([times, np.zeros((spare, nodes))])
         shown = site if responds else Channels((), 0)
         signal = Signal.blank(shown, padded.shape, self.binaries.dimension * derivatives)
         place = _site(network, site, responds)

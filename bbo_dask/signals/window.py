@@ -43,6 +43,11 @@ class Window:
     segment: float | None = None
 
     @property
+    def bins(self) -> range:
+        """Of a simulated spectrum."""
+        return range(1, round(self.stop * 2 * self.nyquist) // 2 + 1)
+
+    @property
     def ramp(self) -> float:
         """The duration of each of the taper's two ramps."""
         return self.taper * (self.stop - self.start) / 2

@@ -1,7 +1,8 @@
 """Simulated data of a long observation, drawn again from their seed whenever a chunk needs them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -19,24 +20,42 @@ from bbo_dask.simulation.injection import SkySpectra, amplitude
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.gwtc import POPULATIONS
 
-_BATCH = 40_000  # binaries that are laid out at once
+_BATCH = 25_000  # binaries that are laid out at once
 
 
 def _samples(spectrum: Array) -> Array:
     return scipy.fft.ifft(spectrum.astype(np.complex64), norm="ortho", overwrite_x=True)
 
 
-def unmodelled(
+class Unmodelled(NamedTuple):
+    """What a chunk holds beyond its templates at their start."""
+
+    pair: Array  # (population, detector, channel, sample), or with one row for all together
+    distant: Array  # (detector, channel, sample)
+
+    @classmethod
+    def of(
+        cls,
+        model: TrackModel,
+        index: int,
+        populations: Iterable[tuple[FitCoordinates, FitCoordinates, SourceParameters]],
+    ) -> "Unmodelled":
+        """From the `start`, `truth` and `harmonics` of each."""
+        samples = np.stack([_beyond(model, index, *each) for each in populations])
+        return cls(samples[:, :2].copy(), samples[:, 2:].sum(axis=0))
+
+    def at(self, site: Channels) -> Array:
+        return np.concatenate([self.pair.sum(axis=0), self.distant])[list(site.detectors)]
+
+
+def _beyond(
     model: TrackModel,
     index: int,
     start: FitCoordinates,
     truth: FitCoordinates,
     harmonics: SourceParameters,
 ) -> Array:
-    """What a chunk holds beyond its templates at their start, `(detector, channel, sample)`.
-
-    That is how `truth` differs from `start`, and the `harmonics` that no template carries.
-    """
+    """How `truth` differs from `start`, and the `harmonics` that no template carries."""
     samples = np.zeros((len(DETECTORS), 2, model.chunking.samples), dtype=np.complex64)
 
     def sites(binaries: FitCoordinates) -> list[SiteChunk]:
@@ -62,11 +81,11 @@ class EnvelopeResidual:
     realization: draws.Realization
     omega: float | None  # of the background that the fit sees; None if it sees only the noise
     sky: SkySpectra
-    unmodelled: Sequence[Array] = ()  # in this chunk: for each population, or of all together
+    unmodelled: Unmodelled | None = None
     populations: Array | None = None  # of this chunk's binaries, as indices into POPULATIONS
 
     def __sizeof__(self) -> int:
-        return sum(each.nbytes for each in self.unmodelled)
+        return sum(each.nbytes for each in self.unmodelled or ())
 
     def _noise(self, chunk: Chunk, site: Channels) -> Array:
         return _samples(draws.white(self._draw(chunk), "noise", site, self.sky.bins))
@@ -80,8 +99,9 @@ class EnvelopeResidual:
 
     def _rest(self, chunk: Chunk, site: Channels) -> Array | int:
         """The foreground that is no template at its start."""
-        rest = (each[list(site.detectors)] for each in self.unmodelled)
-        return sum(rest, self._white_dwarfs(chunk, site))
+        return self._white_dwarfs(chunk, site) + (
+            self.unmodelled.at(site) if self.unmodelled else 0
+        )
 
     def _draw(self, chunk: Chunk) -> draws.Realization:
         return self.realization._replace(chunk=chunk.index)
@@ -121,8 +141,8 @@ class EnvelopeResidual:
         count = 0 if self.populations is None else len(POPULATIONS)
         samples = np.zeros((1 + 2 * count, 2, 2, chunk.chunking.samples), dtype=np.complex64)
         pairs = samples[1:].reshape(count, 2, *samples.shape[1:])
-        for pair, rest in zip(pairs, self.unmodelled, strict=False):
-            pair += rest[:2]
+        if count and self.unmodelled:
+            pairs += self.unmodelled.pair[:, None]
         if site is not None and vectors is not None:
             samples[0] = site.foreground(~site.resolved)
         if site is not None and vectors is not None and self.populations is not None:

@@ -12,7 +12,7 @@ from bbo_dask.analysis.stage_spectra import averaged_powers
 from bbo_dask.arrays import Array
 from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.instrument.spectrum import Spectrum
-from bbo_dask.simulation.injection import Injection, amplitude
+from bbo_dask.simulation.injection import Injection, SkySpectra, amplitude
 
 # Simulated data come in these parts. The background has Ω_ref, so one analysis serves every Ω.
 PARTS = FOREGROUND, NOISE, BACKGROUND = range(3)
@@ -44,7 +44,13 @@ class Scorer:
 
     injection: Injection
     shown: range | None  # the bins of the stored spectra, if any
-    moments: dict[str, Array]  # of one chunk, from `SkySpectra.moments`
+    moments: dict[str, Array]  # of one chunk
+
+    @classmethod
+    def of(
+        cls, injection: Injection, shown: range | None, sky: SkySpectra, binned: BinnedFilter
+    ) -> "Scorer":
+        return cls(injection, shown, sky.moments(binned))
 
     def __call__(
         self, stages: Stages, aside: Spectrum | None, binned: BinnedFilter, chunk: int

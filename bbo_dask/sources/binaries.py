@@ -112,6 +112,14 @@ class SourceParameters(NamedTuple):
     def take(self, rows: Array | slice) -> "SourceParameters":
         return SourceParameters(*taken(self, rows))
 
+    @classmethod
+    def join(cls, parts: Iterable["SourceParameters"]) -> "SourceParameters":
+        """Of one or more that have the same effects."""
+        columns: list[Any] = [
+            None if c[0] is None else np.concatenate(c) for c in zip(*parts, strict=True)
+        ]
+        return cls(*columns)
+
     def chirp(self, reference_time: Array) -> Chirp:
         left = self.coalescence_time - reference_time
         chirp = Chirp(left, self.chirp_mass * SOLAR_MASS_SECONDS, self.eta)
@@ -320,6 +328,12 @@ class FitCoordinates(NamedTuple):
     def join(cls, parts: Iterable["FitCoordinates"]) -> "FitCoordinates":
         tables = [part.pack() for part in parts] or [np.empty((_PLAIN_ROWS, 0))]
         return cls.unpack(np.hstack([each for each in tables if each.size] or tables[-1:]))
+
+    def with_rows(self, rows: Array, others: "FitCoordinates") -> "FitCoordinates":
+        """With `others` in the place of some `rows`."""
+        table = self.pack()
+        table[:, rows] = others.pack()
+        return self.unpack(table)
 
     def moved(self, step: Array) -> "FitCoordinates":
         """Displaced by `step`, `(binary, dimension)`, in the fit coordinates."""

@@ -19,6 +19,7 @@ CANDIDATE_VARIABLES = {
     **CATALOG_VARIABLES,
     "snr": Variable("1", "network signal-to-noise ratio, with no taper"),
     "snr_over_floor": Variable("1", "SNR in A and E of the tapered data, over the measured floor"),
+    "snr_weakest_site": Variable("1", "the same at the site that has the least"),
     "false_alarm_rate": Variable("1", "candidates of noise that rank higher, per observation"),
     "middle_time": Variable("s", "barycentric time in the middle of the observed track"),
     "middle_frequency": Variable("Hz", "gravitational-wave frequency at middle_time"),

@@ -10,7 +10,10 @@ from hypothesis import strategies as st
 from bbo_dask import Config
 from bbo_dask.analysis.correlation import Correlator
 from bbo_dask.analysis.search.bank import Bank
-from bbo_dask.analysis.search.residual import Residual
+from bbo_dask.analysis.search.blocks import BLOCKS, Blocks, whole_span
+from bbo_dask.analysis.search.local_fit import LocalFit, aligned
+from bbo_dask.analysis.search.reacquisition import UNEVEN, _turned_to, imbalance, reacquired
+from bbo_dask.analysis.search.residual import Found, Residual
 from bbo_dask.analysis.search.scan import scan
 from bbo_dask.analysis.search.significance import local_floor, persists
 from bbo_dask.analysis.spectra import SpectralModel
@@ -192,3 +195,23 @@ def test_matching_is_one_to_one():
     assert (counts["n_found"], counts["n_missed"], counts["n_false"]) == (1, 1, 2)
     assert matching.sought.tolist() == [True, True, False]
     np.testing.assert_allclose(matching.snr, [50, 50, 0], rtol=0.01)
+
+
+def test_a_site_that_was_lost_along_a_long_track_is_found_again():
+    window, rng = Window(2e6, 0.25, 0.05), np.random.default_rng(0)
+    truth = sky(rng, (3.5, 3.4, 0.2, 35), window=window)._replace(ecliptic_latitude=np.array([0.7]))
+    data = Spectrum(1, signal(truth, window).values + noise(rng, window))
+    residual = Residual(data, NETWORK, Bank(window, (0.19, 0.24), (0.8, 5), 256))
+
+    def fitted(binary):
+        blocks = Blocks(residual, binary, whole_span(residual, binary))
+        start, _ = aligned(blocks, blocks.data, Found(binary, np.ones(3)))
+        return LocalFit(blocks, blocks.data, [start], 0.4).converge(0.1)
+
+    right = fitted(true := window.refer(truth))
+    aside = truth._replace(ecliptic_longitude=truth.ecliptic_longitude + 0.15)
+    even = np.ones(BLOCKS)
+    lost = fitted(_turned_to(window.refer(aside).sky.k[:, 0], true, right.blocks, even))
+    assert lost.gain < right.gain - 100 and imbalance(right) < UNEVEN < imbalance(lost)
+    ((found, _),) = reacquired(residual, lost).members
+    assert np.abs(found.sky.k - true.sky.k).max() < 5e-3  # 5σ

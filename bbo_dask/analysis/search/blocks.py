@@ -15,12 +15,13 @@ from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
 from bbo_dask.instrument.response import phasor, turned
 from bbo_dask.instrument.weighting import weighting_psd
-from bbo_dask.signals.signal import evaluate
+from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates
 
 BLOCKS = 96
 _DOPPLER_MARGIN = 2e-4
+_ONLY = np.zeros(1, dtype=int)  # the owner of one row of times
 
 Span = tuple[float, float]  # barycentric times
 
@@ -35,7 +36,7 @@ class Linearised(NamedTuple):
     columns: Array
 
 
-class _Carrier(NamedTuple):
+class Carrier(NamedTuple):
     """The binary that the blocks follow, at one site. Each is `(block,)`."""
 
     times: Array
@@ -48,7 +49,9 @@ class _Carrier(NamedTuple):
 class Blocks:
     """`data`, `(mode=8, block)`, has unit variance in each part, like a whitened spectrum."""
 
-    def __init__(self, residual: Residual, binary: FitCoordinates, span: Span) -> None:
+    def __init__(
+        self, residual: Residual, binary: FitCoordinates, span: Span, count: int = BLOCKS
+    ) -> None:
         self.network, self.sites, self._duration = (
             residual.network,
             residual.sites,
@@ -57,25 +60,26 @@ class Blocks:
         chirp = binary.chirp
         coalescence = float(binary.reference_time[0] + chirp.time_left[0])
         # Even in time for a slow chirp, and shrinking towards coalescence for a fast one.
-        left = np.geomspace(coalescence - span[0], coalescence - span[1], 2 * BLOCKS + 1)
+        left = np.geomspace(coalescence - span[0], coalescence - span[1], 2 * count + 1)
         fading, gone = residual.window.knots(chirp.chirp_mass / SOLAR_MASS_SECONDS, chirp.eta)[:, 0]
         fade = np.sin(np.pi / 2 * np.clip((left[1::2] - gone) / (fading - gone), 0, 1)) ** 2
-        parts = [self._sum(residual, site, binary, coalescence - left, fade) for site in self.sites]
+        waves = Waves(binary, self.network)
+        parts = [self._sum(residual, site, waves, coalescence - left, fade) for site in self.sites]
         self.data = np.concatenate([data for data, _ in parts])
-        self._carriers = [carrier for _, carrier in parts]
+        self.carriers = [carrier for _, carrier in parts]
 
     def _sum(
-        self, residual: Residual, site: Site, binary: FitCoordinates, marks: Array, fade: Array
-    ) -> tuple[Array, _Carrier]:
+        self, residual: Residual, site: Site, waves: Waves, marks: Array, fade: Array
+    ) -> tuple[Array, Carrier]:
         """`marks` are the barycentric times of the blocks' edges and middles, in turn."""
+        binary = waves.binaries
 
         def wave(times: Array) -> Array:
             return wave_time(self.network, site.channels.detectors[0], binary.sky.k, times[None])[0]
 
         def evolved(times: Array) -> tuple[Array, Array]:
-            waves = wave(times)
-            phase, rate = binary.chirp.evolve((waves - binary.reference_time)[None])
-            return phase[0], rate[0] / (2 * np.pi) * (wave(times + 1) - waves)
+            signal = waves.at(site.channels, times[None], _ONLY)
+            return signal.phase[0], signal.frequency[0]
 
         arrivals = 2 * marks - wave(marks)
         arrivals += marks - wave(arrivals)
@@ -95,14 +99,18 @@ class Blocks:
         counts = np.diff(edges)
 
         def summed(values: Array) -> Array:
-            sums = np.zeros((*values.shape[:-1], BLOCKS), dtype=np.result_type(values, float))
+            sums = np.zeros((*values.shape[:-1], len(counts)), dtype=np.result_type(values, float))
             if len(times):
                 starts = edges[:-1][counts > 0] - edges[0]
                 sums[..., counts > 0] = np.add.reduceat(values, starts, axis=-1)
             return sums
 
         taper = residual.window.taper_at(times)
-        phase = binary.chirp.evolve((wave(times) - binary.reference_time)[None])[0][0]
+        phase = (
+            waves.at(site.channels, times[None], _ONLY, responds=False).phase[0]
+            if len(times)
+            else times
+        )
         unwind = (taper * turned(series.base * times - phase / (2 * np.pi))).astype(np.complex64)
         products = summed(series.values[:, edges[0] : edges[-1]] * unwind)
         weights = series.weights_at(np.interp(times, arrivals, frequency))
@@ -111,15 +119,13 @@ class Blocks:
 
         shares = summed(taper**2)
         middles = np.where(shares > 0, ratio(summed(taper**2 * times), shares), arrivals[1::2])
-        return data, _Carrier(middles, counts * series.step, *evolved(middles), root * fade)
+        return data, Carrier(middles, counts * series.step, *evolved(middles), root * fade)
 
     def model(self, found: Found) -> Linearised:
         """What a binary near the one followed adds to `data`."""
-        parts = []
-        for site, carrier, turn in zip(self.sites, self._carriers, found.turns, strict=True):
-            signal = evaluate(
-                found.binary, self.network, site.channels, carrier.times[None], derivatives=True
-            )
+        parts, waves = [], Waves(found.binary, self.network)
+        for site, carrier, turn in zip(self.sites, self.carriers, found.turns, strict=True):
+            signal = waves.at(site.channels, carrier.times[None], _ONLY, derivatives=True)
             frequency = signal.frequency[0]
             bend = 1j * signal.advance * signal.envelope
             stacked = np.concatenate([[signal.envelope], signal.jacobian, [bend]])[..., 0, :]

@@ -21,7 +21,8 @@ class Candidate(NamedTuple):
     power: float  # SNR² over the measured floor
     false_alarm_rate: float
     errors: Array  # an `error_factor`
-    misfit: float  # the χ² that its group lost when the sites' phases were tied to the sky
+    weakest: float  # its SNR² at the site that has the least
+    astray: bool  # whether the sites' phases or amplitudes contradict its direction
 
 
 class Harvest(NamedTuple):
@@ -55,6 +56,7 @@ class Harvest(NamedTuple):
             **columns,
             "snr": observed_snr(self.parameters, network, window),
             "snr_over_floor": np.sqrt([each.power for each in self.candidates]),
+            "snr_weakest_site": np.sqrt([each.weakest for each in self.candidates]),
             "false_alarm_rate": np.array([each.false_alarm_rate for each in self.candidates]),
             "middle_time": binaries.reference_time + offset,
             "middle_frequency": binaries.chirp.frequency_and_drift()[0],

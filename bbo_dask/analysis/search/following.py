@@ -15,7 +15,7 @@ from bbo_dask.sources.binaries import FitCoordinates
 
 _FAINT = 400.0  # SNR² below which the span grows slowly, and must gain power at each step
 _GROWTH = (1.5, 2.5)  # of the span, for a faint binary and for a loud one
-_SURE = 50.0  # SNR² at one site, which noise at a wrong lag does not reach
+SURE = 50.0  # SNR² at one site, which noise at a wrong lag does not reach
 _STAGES = 40
 _STRETCHES = 4  # on each side of a trigger, that are summed for its direction
 
@@ -115,8 +115,7 @@ def relocated(residual: Residual, trigger: Trigger, fit: LocalFit) -> LocalFit:
     times = trigger.time + trigger.length * np.arange(-_STRETCHES, _STRETCHES + 1)
     times = np.delete(times, _STRETCHES)
     times = times[(times > 0) & (times < residual.window.stop)]
-    gains = fit.blocks.by_site(np.abs(fit.data) ** 2 - np.abs(fit.left_over) ** 2)
-    if trigger.power > _FAINT or gains.min() > _SURE or not len(times):
+    if trigger.power > _FAINT or fit.site_gains.min() > SURE or not len(times):
         return fit
     along = triggers_along(residual, fit.members[0], times)
     along = [each._replace(length=min(each.length, trigger.length)) for each in along]

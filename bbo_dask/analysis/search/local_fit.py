@@ -117,6 +117,11 @@ class LocalFit:
     def gain(self) -> float:
         return float(np.sum(np.abs(self.data) ** 2 - np.abs(self.left_over) ** 2))
 
+    @property
+    def site_gains(self) -> Array:
+        """Each site's share of the `gain`."""
+        return self.blocks.by_site(np.abs(self.data) ** 2 - np.abs(self.left_over) ** 2)
+
     def _cost(self, members: Sequence[Found], models: Sequence[Linearised]) -> float:
         misfit = np.sum(np.abs(self.data - sum(model.signal for model in models)) ** 2)
         return float(misfit + sum(np.log(m.binary.chirp.eta[0] / USUAL_ETA) ** 2 for m in members))

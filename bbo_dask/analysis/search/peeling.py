@@ -9,9 +9,10 @@ import numpy as np
 from bbo_dask.analysis.search.bank import LOUD_TRIGGER, Bank, Trigger
 from bbo_dask.analysis.search.blends import SETTLED, fits_badly, groups, rematched, standing_fit
 from bbo_dask.analysis.search.candidates import Candidate
-from bbo_dask.analysis.search.following import follow_up, relocated
+from bbo_dask.analysis.search.following import SURE, follow_up, relocated
 from bbo_dask.analysis.search.fringes import lock
 from bbo_dask.analysis.search.local_fit import LocalFit
+from bbo_dask.analysis.search.reacquisition import UNEVEN, imbalance, reacquired
 from bbo_dask.analysis.search.residual import Found, Residual
 from bbo_dask.analysis.search.significance import (
     error_factor,
@@ -29,6 +30,7 @@ _WORTH_FOLLOWING = 56.0  # the network's SNR² over the trigger's stretch
 # many loud ones in a row have come to nothing.
 _PATIENCE, _CELL = 4, 0.02
 _CROWDED = 1.2  # a local floor under which a trigger gets another turn, as its neighbours may go
+_LARGE_MISFIT = 70.0  # χ² that a group loses when the sites' phases are tied to the sky
 _SWEEPS = 4
 _REMATCHES = 3
 
@@ -90,6 +92,8 @@ class Peeling:
                 del self._tried[trigger[1:]]
             return False
         fit = relocated(residual, trigger, fit)
+        if fit.site_gains.min() < SURE or imbalance(fit) > UNEVEN:
+            fit = reacquired(residual, fit)
         if not persists(fit.data, fit.models[0].signal):
             return False
         if len(self.found) == self._most:
@@ -125,6 +129,11 @@ class Peeling:
         fit = self._standing(group)
         before = fit.gain
         fit.converge(SETTLED / 3)
+        if len(group) == 1 and imbalance(fit) > UNEVEN:
+            # Binaries that have gone since may have led it astray.
+            self.residual.add(self.found[group[0]], 1)
+            fit = reacquired(self.residual, fit)
+            self.residual.add(self.found[group[0]], -1)
         for _ in range(_REMATCHES if rematch else 0):
             if not fits_badly(fit):
                 break
@@ -166,12 +175,14 @@ class Peeling:
                 self._rate(fit, row, needed if row == faintest else max(power, needed))
                 for row, power in enumerate(powers)
             ]
-            free = fit.gain
+            free, uneven = fit.gain, [imbalance(fit, row) > UNEVEN for row in range(len(powers))]
             lock(fit)
             for row, found in enumerate(fit.members):
                 errors = error_factor(fit.blocks, found, fit.models[row])
+                weakest = fit.blocks.by_site(np.abs(fit.models[row].signal) ** 2).min()
+                astray = uneven[row] or free - fit.gain > _LARGE_MISFIT
                 candidates.append(
-                    Candidate(found.binary, powers[row], rates[row], errors, free - fit.gain)
+                    Candidate(found.binary, powers[row], rates[row], errors, weakest, astray)
                 )
         return sorted(candidates, key=lambda each: -each.power)
 

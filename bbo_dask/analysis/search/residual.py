@@ -144,7 +144,9 @@ class Residual:
         """Add `amount` times a binary's exact signal."""
         occupied = occupied_bins(found.binary.parameters(), self.window)
         if bins := common_bins(occupied[0], self.spectrum.bins):
-            tracks = list(follow(found.binary, self.network, self.window, SENSITIVE_CHANNELS))
+            tracks = list(
+                follow(found.binary, self.network, self.window, SENSITIVE_CHANNELS, compiled=True)
+            )
             weights = whitening(self.network, bins, self.window.stop)
             signal = Templates(tracks, occupied, weights, self.window).single(0)
             self.spectrum.add(
