@@ -63,7 +63,8 @@ def score(truth: xr.Dataset, found: xr.Dataset) -> str:
     )
 
 
-with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+with Client(processes=False, n_workers=1, threads_per_worker=1, **loopback) as client:
     truth = timed(bbo_dask.simulate, out=data).truth
     found = timed(bbo_dask.search, data, out=options.folder / "search")
     print(score(truth, found), flush=True)
