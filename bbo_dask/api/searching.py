@@ -20,6 +20,7 @@ from bbo_dask.signals.window import Window
 
 _SHORTEST = 2e3  # s; a wave takes up to 870 s from one site to another
 _MANY_FAINT = 3
+_FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions that are tried
 
 
 def prepared(config: Config, network: Network, window: Window) -> Search:
@@ -112,4 +113,9 @@ def cautions(search: Search, harvest: Harvest, config: Config, offset: float = 0
         yield (
             f"no direction on the sky fits all sites for {len(rows)} of the candidates, the first "
             f"in row {rows[0]}; their parameters and errors may be wrong"
+        )
+    if rows := [row for row, each in enumerate(harvest.candidates) if each.weakest < _FAINT_SITE]:
+        yield (
+            f"{len(rows)} of the candidates, the first in row {rows[0]}, have an snr_weakest_site "
+            "below 5; their directions and frequencies may be wrong far beyond their errors"
         )

@@ -182,7 +182,10 @@ class View:
             arrivals = arrivals + waves - wave_time(network, detector, lines.k, arrivals)
         self._coalescence = arrivals[:, 1] + left[1]
         self._knots = arrivals.T.copy()
-        self._knots[2:] = self._snapped(self._knots[2:], left[2:])
+        ramps = self._snapped(self._knots[2:], left[2:])
+        # A ramp that is shorter than a segment may snap to no length, and is then left as it is.
+        kept = np.repeat(ramps[1::2] > ramps[::2], 2, axis=0)
+        self._knots[2:] = np.where(kept, ramps, self._knots[2:])
 
     def _snapped(self, times: Array, left: Array) -> Array:
         segment = self._window.segment

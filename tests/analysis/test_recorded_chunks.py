@@ -6,7 +6,7 @@ from catalogs import NETWORK, binary, catalog, parameters
 
 from bbo_dask import Config, tdi_signal
 from bbo_dask.analysis.conditioning import chunk_samples, samples_needed, with_soft_ends
-from bbo_dask.analysis.recorded_chunks import RecordedChunk
+from bbo_dask.analysis.recorded_chunks import Extended, RecordedChunk
 from bbo_dask.analysis.tracks import TrackModel
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.signals.chunking import Chunking
@@ -37,3 +37,11 @@ def test_the_data_less_the_truth_are_empty(mass, merger, tolerance):
     assert power(recorded.residual(chunk, 0, Waves(truth, NETWORK))) < tolerance * power(
         np.stack(data[:2])
     )
+
+
+def test_no_binary_loses_its_template_to_a_ramp_within_one_segment():
+    wide = Extended.around(Chunking.covering(Window(2e6, RATE / 2), BAND, 1e6), heavy=False)
+    rows = [binary(mass_1=m, mass_2=m, coalescence_time=1.5e6) for m in np.linspace(7.5, 9.5, 300)]
+    view = wide.window.lines(wide.window.refer(parameters(catalog(*rows)))).view(NETWORK, 0)
+    # Then all are between 0.2 and 0.5 Hz.
+    assert (view.gain(np.arange(len(rows)), np.full((len(rows), 1), 1e6)) == 1).all()
