@@ -3,6 +3,10 @@
 import ctypes
 import gc
 import sys
+import time
+
+_TRIM_INTERVAL = 4.0  # s; short tasks would spend their time on taking the pages back
+_last_trim = [0.0]
 
 
 def collect_seldom() -> None:
@@ -15,5 +19,8 @@ def collect_seldom() -> None:
 
 def trim_heap() -> None:
     """Give freed arrays back to the system. glibc keeps all that lie below one which is in use."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if sys.platform != "linux" or time.monotonic() < _last_trim[0] + _TRIM_INTERVAL:
+        return
+    _last_trim[0] = time.monotonic()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

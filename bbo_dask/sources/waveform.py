@@ -8,6 +8,8 @@ phase and each of its derivatives is a sum over a `PhaseBasis`.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +46,12 @@ _CIRCULAR, _ECCENTRIC = PhaseBasis(), PhaseBasis(ECCENTRIC_EXPONENTS)
 # Inside this |x| the tangents come from their Taylor series, where nothing cancels.
 SERIES_REACH = 0.05
 _SLAB = 1024  # binaries at once, to stay in the cache
+_PART = 16_384  # the same, to bound the memory
 SPIN = 3  # its place among the parameters and the coordinates
 _TINY = 1e-30j  # a complex step gives a polynomial's derivative exactly
 _MOST_ECCENTRIC = 0.04  # e², up to which the phase of first order in it surely rises
+
+Pair = tuple[Array, Array]
 
 
 class Chirp(NamedTuple):
@@ -83,6 +88,15 @@ class Chirp(NamedTuple):
 
     def take(self, rows: Array | slice) -> "Chirp":
         return Chirp(*taken(self, rows))
+
+    def _in_parts(self, method: Callable[..., Pair], *columns: Array) -> Pair:
+        """For a large catalog, whose tables of coefficients would take far more memory than it."""
+        parts = [
+            method(self.take(own), *(c[own] for c in columns))
+            for own in batches(len(self.eta), _PART)
+        ]
+        first, second = map(np.concatenate, zip(*parts, strict=True))
+        return first, second
 
     def _scaled(self, terms: Array) -> Array:
         """Values of p_k, `(..., binary, function)` → the coefficients of the basis."""
@@ -126,6 +140,8 @@ class Chirp(NamedTuple):
         self, coalescence_time: Array, table: Array = TAYLOR_T3
     ) -> tuple[Array, Array]:
         """φ at the reference time, and its gradient in t_c and the other parameters."""
+        if len(self.eta) > _PART:
+            return self._in_parts(partial(Chirp.absolute_phase, table=table), coalescence_time)
         basis, phase = self._basis, self._phase(table)
         partials = self._partials(phase, table)
         log = np.log(self.time_left / coalescence_time)
@@ -138,6 +154,8 @@ class Chirp(NamedTuple):
 
     def evolve(self, elapsed: Array) -> tuple[Array, Array]:
         """The phase gained `elapsed` s after the reference, and dφ/dt; all `(binary, node)`."""
+        if len(self.eta) > _PART:
+            return self._in_parts(Chirp.evolve, elapsed)
         basis, phase = self._basis, self._phase()
         values = basis(elapsed / self.time_left[:, None])
         rate = ((phase @ basis.theta)[:, None] @ values)[:, 0] / (elapsed - self.time_left[:, None])
@@ -147,6 +165,8 @@ class Chirp(NamedTuple):
 
     def frequency_and_drift(self) -> tuple[Array, Array]:
         """The GW frequency f and df/dt at the reference time."""
+        if len(self.eta) > _PART:
+            return self._in_parts(Chirp.frequency_and_drift)
         return self._rates(self._phase())
 
     def _rates(self, phase: Array) -> tuple[Array, Array]:

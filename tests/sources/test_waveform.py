@@ -152,3 +152,17 @@ def test_the_frequency_still_rises_where_the_waveform_ends(eta):
     reached, drift = one(left, 1e3 * SOLAR_MASS_SECONDS, eta).frequency_and_drift()
     assert reached[0] == pytest.approx(limit, rel=1e-12)
     assert drift[0] > 0
+
+
+def test_a_large_catalog_gives_the_numbers_of_its_parts(monkeypatch):
+    left = np.geomspace(1e4, 1e7, 7)
+    chirp = Chirp(left, np.full(7, 1e-5), np.linspace(0.1, 0.25, 7))
+
+    def numbers():
+        elapsed = np.outer(left, [-1, 0.5])
+        return *chirp.evolve(elapsed), *chirp.absolute_phase(2 * left), *chirp.frequency_and_drift()
+
+    whole = numbers()
+    monkeypatch.setattr("bbo_dask.sources.waveform._PART", 3)
+    for ours, expected in zip(numbers(), whole, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-13)
