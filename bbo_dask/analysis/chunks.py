@@ -114,11 +114,11 @@ class SiteChunk:
         return self.carriers.series(self._polynomials(fitted, less_start=False))
 
     def change(self, fitted: Waves) -> Array:
-        """The same less the binaries at their start, as polynomials; both nearly in phase."""
+        """Those templates less the binaries at their start, as polynomials."""
         return self._polynomials(fitted, less_start=True)
 
     def excess(self, fitted: Waves) -> Array:
-        """Its untapered samples."""
+        """The untapered samples of the `change`. Both must be nearly in phase."""
         return self.carriers.series(self.change(fitted))
 
     def slopes(self, fitted: Waves, own: slice, moments: Array) -> Array:

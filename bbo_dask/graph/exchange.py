@@ -54,6 +54,7 @@ class Route:
         return (own[at] for own, at in zip(met, self.places.values(), strict=True))
 
     def rows(self, met: list[Array]) -> Array:
+        """The same as one array."""
         return np.concatenate(list(self.each(met)))
 
     def binaries(self, met: list[FitCoordinates]) -> FitCoordinates:

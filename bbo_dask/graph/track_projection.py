@@ -39,11 +39,9 @@ def _tangents(
 ) -> TangentChunk | None:
     if not chunk.sites:
         return None
-    waves, pieces = (
-        Waves(routes[0].binaries(fitted), chunk.network),
-        [each.vectors for each in bases],
-    )
-    return TangentChunk.at_fit(chunk.sites[0], waves, selected, routes[1].each(pieces))
+    waves = Waves(routes[0].binaries(fitted), chunk.network)
+    pieces = routes[1].each([each.vectors for each in bases])
+    return TangentChunk.at_fit(chunk.sites[0], waves, selected, pieces)
 
 
 class Tangents:

@@ -41,3 +41,15 @@ def test_kernels_run_on_a_full_disk(tmp_path, monkeypatch):
 
     monkeypatch.setattr(caching.IndexDataCacheFile, "save", full)
     assert kernel(tmp_path, monkeypatch)(2) == 4
+
+
+def test_a_change_in_another_file_renews_a_kernel(tmp_path, monkeypatch):
+    def hits():
+        double = runpy.run_path(str(tmp_path / "kernel.py"), run_name=__name__)["double"]
+        assert double(2) == 4
+        return sum(double.stats.cache_hits.values())
+
+    kernel(tmp_path, monkeypatch)
+    assert [hits(), hits()] == [0, 1]
+    monkeypatch.setattr("bbo_dask.numerics.compilation._sources", lambda: 0)
+    assert hits() == 0
