@@ -1,38 +1,22 @@
 """Kernels compiled by numba, and kept on disk where that can be done."""
 
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache
 
-_COMPILED_FROM = (
-    "constants.py",
-    "numerics/*.py",
-    "instrument/*.py",
-    "sources/*.py",
-    "signals/*.py",
-)
+from bbo_dask._checksum import physics_checksum
+
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
-
-
-@cache
-def _sources() -> int:
-    """A checksum of all that a kernel may take in. numba watches only the kernel's own file."""
-    package = Path(__file__).parents[1]
-    files = sorted(path for name in _COMPILED_FROM for path in package.glob(name))
-    return zlib.crc32(b"".join(path.read_bytes() for path in files))
 
 
 class _OptionalCache(FunctionCache):
     """A full disk or an unreadable entry costs a compilation, and never the run."""
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return *super()._index_key(sig, codegen), _sources()
+        return *super()._index_key(sig, codegen), physics_checksum()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(OSError):

@@ -51,5 +51,5 @@ def test_a_change_in_another_file_renews_a_kernel(tmp_path, monkeypatch):
 
     kernel(tmp_path, monkeypatch)
     assert [hits(), hits()] == [0, 1]
-    monkeypatch.setattr("bbo_dask.numerics.compilation._sources", lambda: 0)
+    monkeypatch.setattr("bbo_dask.numerics.compilation.physics_checksum", lambda: 0)
     assert hits() == 0
