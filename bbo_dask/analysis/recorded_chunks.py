@@ -119,7 +119,7 @@ class RecordedChunk:
     def __sizeof__(self) -> int:
         return self.samples.nbytes + sum(chunk.__sizeof__() for _, chunk in self.binaries)
 
-    def _less_fits(self, chunk: Chunk, site: int, fitted: FitCoordinates) -> Array:
+    def residual(self, chunk: Chunk, site: int, fitted: FitCoordinates) -> Array:
         residual = self.samples[list(chunk.sites[site].site.detectors)]
         for own, wide in self.binaries:
             assert isinstance(wide.chunking, Extended)
@@ -127,13 +127,10 @@ class RecordedChunk:
             residual -= wide.chunking.filtered(fits, chunk.chunking)
         return residual
 
-    def residual(self, chunk: Chunk, site: int, fitted: Waves) -> Array:
-        return self._less_fits(chunk, site, fitted.binaries)
-
     def subtracted(self, chunk: Chunk, vectors: TangentChunk | None) -> Array:
         if vectors is None:
             return self.samples[None, :2]
-        return self._less_fits(chunk, 0, vectors.fitted)[None]
+        return self.residual(chunk, 0, vectors.fitted)[None]
 
     def unsubtracted(self, chunk: Chunk) -> Array:
         return self.samples[:2]

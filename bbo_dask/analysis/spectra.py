@@ -11,7 +11,7 @@ from bbo_dask.analysis.correlation import Correlator
 from bbo_dask.analysis.fit import Convergence, slopes
 from bbo_dask.analysis.fitters import Fitter
 from bbo_dask.analysis.joint_fit import FitProblem
-from bbo_dask.analysis.tangents import basis_envelopes, orthonormalise
+from bbo_dask.analysis.tangents import ChannelRows, basis_envelopes
 from bbo_dask.arrays import Array
 from bbo_dask.forecast.snr import Band
 from bbo_dask.instrument.network import Network
@@ -140,6 +140,7 @@ class SpectralModel:
             derivatives=True,
         )
         (track,) = templates.tracks
-        bases, loss = orthonormalise(track, binaries.size, correlator, self.window)
+        rows = ChannelRows.of(track, binaries.size, self.network, self.window)
+        bases, loss = rows.orthonormalise(correlator, self.window)
         envelopes = [basis_envelopes(track, bases)]
         return Tangents([templates.lines(each, envelopes) for each in range(binaries.size)], loss)

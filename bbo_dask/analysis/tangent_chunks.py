@@ -8,6 +8,7 @@ import numpy as np
 
 from bbo_dask.analysis.chunks import SiteChunk
 from bbo_dask.arrays import Array, batches
+from bbo_dask.instrument.network import Network
 from bbo_dask.numerics.panels import ENVELOPE_NODES, Panels, to_polynomial
 from bbo_dask.signals.segments import Carriers, by_lane, in_lanes, lane_zeros
 from bbo_dask.signals.waves import Waves
@@ -55,11 +56,15 @@ def _rounded(polynomials: Array) -> tuple[Array, Array]:
 
 
 def _strands(
-    site: SiteChunk, fitted: Waves, among: Array, own: slice, bases: Array, first: int
+    site: SiteChunk, waves: Waves, among: Array, own: slice, bases: Array, first: int
 ) -> Iterator[_Strand]:
-    """Of the `own` binaries. `among` counts the selected ones, whose `bases` start at `first`."""
-    waves, rows = Waves(fitted.binaries.take(own), fitted.network), site.rows_of(own)
-    for mask, places in _kinds(site.panels.take(rows), fitted.binaries):
+    """Of the `own` binaries, whose `waves` these are.
+
+    `among` counts the selected ones, whose `bases` start at `first`.
+    """
+    rows = site.rows_of(own)
+    panels = site.panels.take(rows)
+    for mask, places in _kinds(panels._replace(owner=panels.owner - own.start), waves.binaries):
         chosen = rows.start + np.flatnonzero(mask & (among[site.panels.owner[rows]] >= 0))
         if not len(chosen):
             continue
@@ -90,7 +95,12 @@ class TangentChunk:
 
     @classmethod
     def at_fit(
-        cls, site: SiteChunk, fitted: Waves, selected: Array, bases: Iterable[Array]
+        cls,
+        site: SiteChunk,
+        fitted: FitCoordinates,
+        network: Network,
+        selected: Array,
+        bases: Iterable[Array],
     ) -> "TangentChunk":
         """The `bases` of the `selected` binaries come in pieces, which are never all held."""
         among = np.where(selected, np.cumsum(selected) - 1, -1).astype(np.int32)
@@ -99,9 +109,10 @@ class TangentChunk:
         for piece in bases:
             for batch in batches(len(piece), _BATCH):
                 own = slice(rows[done + batch.start], rows[done + batch.stop - 1] + 1)
-                strands += _strands(site, fitted, among, own, piece[batch], done + batch.start)
+                waves = Waves(fitted.take(own), network)
+                strands += _strands(site, waves, among, own, piece[batch], done + batch.start)
             done += len(piece)
-        return cls(selected, strands, site.carriers, fitted.binaries)
+        return cls(selected, strands, site.carriers, fitted)
 
     def __sizeof__(self) -> int:
         return self.carriers.nbytes + sum(strand.vectors.nbytes for strand in self.strands)

@@ -57,15 +57,6 @@ class ChannelRows(NamedTuple):
         return bases, _loss(vectors, self.track, len(bases), correlator, window)
 
 
-def orthonormalise(
-    track: Track, size: int, correlator: Correlator, window: Window
-) -> tuple[Array, Array]:
-    """As `ChannelRows.orthonormalise`."""
-    return ChannelRows.of(track, size, correlator.network, window).orthonormalise(
-        correlator, window
-    )
-
-
 def _inverse_root(unit: Array) -> Array:
     _, singular, right = np.linalg.svd(unit, full_matrices=False)
     scale = np.divide(1, singular, where=singular > _CUT * singular[..., :1], out=0 * singular)

@@ -19,6 +19,7 @@ from bbo_dask.analysis.tangents import ChannelRows, projected_part
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum
+from bbo_dask.numerics.conjugate_gradients import packed
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.fisher_factors import network_factor
 from bbo_dask.signals.signal import CORRELATED_CHANNELS, SENSITIVE_CHANNELS, Channels
@@ -36,8 +37,8 @@ class Bases(NamedTuple):
     """Of some binaries."""
 
     vectors: Array
-    loss: Array  # both as from `orthonormalise`
-    preconditioner: Array | None  # of a damped projection
+    loss: Array  # both as from `ChannelRows.orthonormalise`
+    preconditioner: Array | None  # of a damped projection, `packed`
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Chunk:
 class ChunkData(Protocol):
     """The data of a chunk, as tapered samples that end in `(detector, channel, sample)`."""
 
-    def residual(self, chunk: Chunk, site: int, fitted: Waves) -> Array:
+    def residual(self, chunk: Chunk, site: int, fitted: FitCoordinates) -> Array:
         """What the fit sees at one site."""
 
     def subtracted(self, chunk: Chunk, vectors: TangentChunk | None) -> Array:
@@ -115,7 +116,7 @@ class TrackModel:
         """With a `tolerance`, for the damped projection of a crowd."""
         shape = binaries.size, 2, 2, binaries.dimension, binaries.dimension
         vectors, loss = np.empty(shape), np.zeros(1 + correlator.sub_bands)
-        preconditioner = np.empty(shape if tolerance else 0, dtype=np.float32)
+        blocks = []
         network, window = self.network, self.chunking.window
         for rows in batches(binaries.size, _BATCH):
             own = binaries.take(rows)
@@ -126,8 +127,8 @@ class TrackModel:
             if tolerance:
                 whole = network_factor(tracks, own.size, network, window)
                 powers = crowding.error_powers(whole, pair.factor, own, vectors[rows])
-                preconditioner[rows] = crowding.preconditioner(powers, tolerance)
-        return Bases(vectors, loss, preconditioner if tolerance else None)
+                blocks.append(packed(crowding.preconditioner(powers, tolerance)).astype(np.float32))
+        return Bases(vectors, loss, np.concatenate(blocks) if blocks else None)
 
     def lay_out(
         self,
@@ -145,9 +146,9 @@ class TrackModel:
 
 def measure(chunk: Chunk, data: ChunkData, fitted: FitCoordinates) -> Array:
     """The chunk's share of the fit's `slopes`."""
-    waves, taper = Waves(fitted, chunk.network), chunk.taper
+    taper = chunk.taper
     moments = [
-        site.carriers.moments(data.residual(chunk, index, waves) * taper)
+        site.carriers.moments(data.residual(chunk, index, fitted) * taper)
         for index, site in enumerate(chunk.sites)
     ]
     total = np.zeros((fitted.size, fitted.dimension + 1))

@@ -80,14 +80,14 @@ def check_taper(window: Window, ending: str) -> None:
     if window.taper < _SHORTEST_TAPER:
         raise InputError(
             f"with observation.taper = {window.taper:g} every binary leaks over all frequencies; "
-            f"use at least {_SHORTEST_TAPER} {ending}"
+            f"use at least {_SHORTEST_TAPER}{ending}"
         )
 
 
 def check_binaries(config: Config, network: Network, window: Window, chunked: bool) -> None:
     """What a representation needs if any binary is seen."""
     if not chunked:
-        check_taper(window, "or set foreground.count = 0")
+        check_taper(window, ", or set foreground.count = 0")
     null = network.first_null
     if chunked and np.isfinite(null) and config.correlation.band[1] > 0.85 * null:
         raise InputError(

@@ -36,7 +36,7 @@ def prepared(config: Config, network: Network, window: Window) -> Search:
     frequencies = low, min(high, window.nyquist)
     bank = Bank(window, frequencies, options.chirp_masses, options.drift_steps)
     cost.check_bank(bank)
-    check_taper(window, "for the search")
+    check_taper(window, " for the search")
     if window.stop < _SHORTEST or not bank.tiles:
         raise InputError(
             f"{window.stop:g} s of data are too short for this search, which needs {_SHORTEST:g} s "

@@ -5,7 +5,10 @@ import gc
 import sys
 import time
 
+import psutil
+
 _TRIM_INTERVAL = 4.0  # s; short tasks would spend their time on taking the pages back
+_TRIM_ABOVE = 1.5e9  # bytes resident; a smaller process has too little to give
 _last_trim = [0.0]
 
 
@@ -22,5 +25,6 @@ def trim_heap() -> None:
     if sys.platform != "linux" or time.monotonic() < _last_trim[0] + _TRIM_INTERVAL:
         return
     _last_trim[0] = time.monotonic()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim and psutil.Process().memory_info().rss > _TRIM_ABOVE:
         trim(0)

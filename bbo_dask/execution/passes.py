@@ -7,7 +7,7 @@ from typing import Any
 
 from distributed import Client, Future
 
-from bbo_dask.execution.submission import follow, stream
+from bbo_dask.execution.submission import fetch, follow, stream
 
 
 def _numbered(number: int, function: Callable[..., Any], *arguments: Any) -> tuple[int, Any]:
@@ -23,6 +23,14 @@ class Passes:
     def hold(self, name: str, function: Callable[..., Any], *arguments: Any) -> Future:
         """A task whose result stays on the cluster."""
         return self.client.submit(function, *arguments, key=f"{name}-{uuid.uuid4().hex}")
+
+    def hold_each(self, name: str, function: Callable[..., Any], *columns: list) -> list[Future]:
+        """One such task for each row. The scheduler takes them in one message, for far less."""
+        keys = [f"{name}-{uuid.uuid4().hex}" for _ in columns[0]]
+        return self.client.map(function, *columns, key=keys, pure=False) if keys else []
+
+    def fetch(self, futures: list[Future]) -> list[Any]:
+        return fetch(self.client, futures)
 
     def follow(self, description: str, futures: list[Future]) -> None:
         """Show the progress of held tasks, if any is shown."""

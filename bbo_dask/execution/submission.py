@@ -107,6 +107,12 @@ def follow(client: Client, futures: list[Future], description: str) -> None:
         show(sum(future.status == "finished" for future in futures))
 
 
+def fetch(client: Client, futures: list[Future]) -> list[Any]:
+    """Their results, all in one request."""
+    with supervised(client):
+        return list(_outcome(Liveness(client), _fetch(client, futures)))
+
+
 def _fetch(client: Client, futures: Future | list[Future]) -> concurrent.futures.Future:
     """Gather in the background: a result that is lost with its worker may never come back."""
     return in_background(client, lambda: client.gather(futures))

@@ -30,11 +30,10 @@ class ClusterShards(NamedTuple):
     cluster: Eager
 
     def hold(self, name: str, function: Callable[..., Any], *columns: Column) -> Column:
-        return [self.cluster.hold(name, function, *each) for each in zip(*columns, strict=True)]
+        return self.cluster.hold_each(name, function, *columns)
 
     def gather(self, name: str, function: Callable[..., Any], *columns: Column) -> list[Any]:
-        entries = list(zip(*columns, strict=True))
-        return [value for _, value in self.cluster.over(name, "", function, entries, tuple)]
+        return self.cluster.fetch(self.hold(name, function, *columns))
 
 
 class Route:

@@ -116,6 +116,16 @@ class Eager:
             return function(*arguments)
         return self._passes.hold(name, function, *arguments)
 
+    def hold_each(self, name: str, function: Function, *columns: list[Any]) -> list[Any]:
+        """`hold` for each row of the columns."""
+        if self._passes is None:
+            return [function(*row) for row in zip(*columns, strict=True)]
+        return self._passes.hold_each(name, function, *columns)
+
+    def fetch(self, handles: list[Any]) -> list[Any]:
+        """The results of held tasks."""
+        return handles if self._passes is None else self._passes.fetch(handles)
+
     def follow(self, description: str, handles: list[Any]) -> None:
         """Show the progress of held tasks."""
         if self._passes is not None:
@@ -130,9 +140,12 @@ class Eager:
     def keep(self, name: str, owner: Any, make: Callable[[], Any]) -> Any:
         """What `make` gave the last time that `name` had this very `owner`."""
         if name not in self._kept or self._kept[name][0] is not owner:
-            self._kept.pop(name, None)  # first, so that the cluster never holds both
+            self.forget(name)  # first, so that the cluster never holds both
             self._kept[name] = owner, make()
         return self._kept[name][1]
+
+    def forget(self, name: str) -> None:
+        self._kept.pop(name, None)
 
     def over(
         self,

@@ -74,7 +74,9 @@ def fit(form: TrackLayout, data: Data, cluster: Eager, ground: Groundwork) -> di
     resolved = [selection.resolved[own] for own in exchange.slices]
     active = [shard for shard, own in enumerate(resolved) if own.any()]
     content = form.data(cluster, ground, data)
-    chunks = form.lay_out(cluster, ground, for_fit=True)
+    chunks = [
+        cluster.hold("tracks", opened, each) for each in form.chunks(cluster, ground, for_fit=True)
+    ]
 
     def only_resolved(function: Any, column: Column) -> Column:
         """The fit's shards leave out the binaries that stay in the data."""

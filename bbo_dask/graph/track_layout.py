@@ -7,7 +7,7 @@ import numpy as np
 
 from bbo_dask.analysis.correlation import Correlator
 from bbo_dask.analysis.recorded_chunks import subtracted_spans
-from bbo_dask.analysis.tracks import Chunk, ChunkData, TrackModel
+from bbo_dask.analysis.tracks import Chunk, TrackModel
 from bbo_dask.arrays import Array
 from bbo_dask.graph.exchange import Exchange, Route
 from bbo_dask.graph.plan import Data, Groundwork
@@ -27,14 +27,14 @@ class ChunkContent(Protocol):
         """The sums of parts that are ever needed, `(sum, part)`; each row starts with 1."""
 
     def chunks(self, cluster: Eager, form: "TrackLayout", ground: Groundwork) -> list[Any]:
-        """For each chunk, a list that is `opened` in a task."""
+        """For each chunk, a list that is `opened` to its `ChunkData` in a task."""
 
     def inspector(self, cluster: Eager, form: "TrackLayout", ground: Groundwork) -> Any: ...
 
 
-def opened(data: list[Any]) -> ChunkData:
-    """From a function and its arguments. A task of its own would hold a second copy of those."""
-    make, *arguments = data
+def opened(recipe: list[Any]) -> Any:
+    """From a function and its arguments. A task of its own would hold the result in memory."""
+    make, *arguments = recipe
     return make(*arguments)
 
 
@@ -93,22 +93,20 @@ class TrackLayout:
         arguments = Correlator.on, ground.correlator, self.chunking.bins, self.chunking.duration
         return cluster.keep("filter", ground, lambda: cluster.hold("optimal-filter", *arguments))
 
-    def lay_out(self, cluster: Eager, ground: Groundwork, *, for_fit: bool) -> list[Any]:
-        """A fit sees all sites, and no faint harmonics. Afterwards only the pair is needed."""
+    def chunks(self, cluster: Eager, ground: Groundwork, *, for_fit: bool = False) -> list[Any]:
+        """For each `Chunk`, a list that is `opened` in a task.
+
+        A fit sees all sites, and no faint harmonics. Afterwards only the pair is needed.
+        """
         exchange, start = self.exchange(cluster), self.starts(cluster)
         return [
-            cluster.hold(
-                "tracks",
+            [
                 partial(_lay_out, self.model, index, ground.selection.resolved[own], for_fit),
                 exchange.routes[index],
                 exchange.met(index, start),
-            )
+            ]
             for index, own in enumerate(self.members)
         ]
-
-    def chunks(self, cluster: Eager, ground: Groundwork) -> list[Any]:
-        """Of the correlated pair."""
-        return cluster.keep("tracks", ground, lambda: self.lay_out(cluster, ground, for_fit=False))
 
     def data(self, cluster: Eager, ground: Groundwork, data: Data) -> list[Any]:
         return cluster.keep("data", data, lambda: data.content.chunks(cluster, self, ground))

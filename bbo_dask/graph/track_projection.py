@@ -14,7 +14,6 @@ from bbo_dask.analysis.crowding import CROWDED, fullest_chunk
 from bbo_dask.analysis.inspection import Tally
 from bbo_dask.analysis.lost_power import independent_share, probe_sums
 from bbo_dask.analysis.tangent_chunks import TangentChunk
-from bbo_dask.analysis.tracks import Bases, Chunk
 from bbo_dask.arrays import Array
 from bbo_dask.config.analysis import ProjectionConfig
 from bbo_dask.graph.exchange import Exchange, Route, trimmed
@@ -24,7 +23,6 @@ from bbo_dask.graph.track_layout import TrackLayout, opened
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.numerics import conjugate_gradients
 from bbo_dask.numerics.shards import Column, total
-from bbo_dask.signals.waves import Waves
 from bbo_dask.sources.binaries import FitCoordinates
 
 logger = logging.getLogger("bbo_dask")
@@ -32,16 +30,15 @@ logger = logging.getLogger("bbo_dask")
 
 def _tangents(
     selected: Array,
-    chunk: Chunk,
+    layout: list,
     routes: tuple[Route, Route],
     fitted: list[FitCoordinates],
-    bases: list[Bases],
+    bases: list[Array],
 ) -> TangentChunk | None:
-    if not chunk.sites:
+    if not (chunk := opened(layout)).sites:
         return None
-    waves = Waves(routes[0].binaries(fitted), chunk.network)
-    pieces = routes[1].each([each.vectors for each in bases])
-    return TangentChunk.at_fit(chunk.sites[0], waves, selected, pieces)
+    binaries, pieces = routes[0].binaries(fitted), routes[1].each(bases)
+    return TangentChunk.at_fit(chunk.sites[0], binaries, chunk.network, selected, pieces)
 
 
 class Tangents:
@@ -76,12 +73,16 @@ class Tangents:
             tolerance = None
         shards = self.exchange.shards
         kernel = partial(form.model.bases, correlator=ground.correlator, tolerance=tolerance)
-        self._bases = shards.hold("bases", partial(trimmed, kernel), binaries)
-        cluster.follow("Bases", self._bases)
-        self.loss = total(shards, "loss", attrgetter("loss"), self._bases)
+        if tolerance:
+            # A crowd needs the memory, and its many passes cost far more than new Fisher blocks.
+            cluster.forget("blocks")
+        bases = shards.hold("bases", partial(trimmed, kernel), binaries)
+        cluster.follow("Bases", bases)
+        self.loss = total(shards, "loss", attrgetter("loss"), bases)
+        self._bases = shards.hold("basis-vectors", attrgetter("vectors"), bases)
         self.blocks: Column | None = None
         if tolerance:
-            self.blocks = shards.hold("damping", attrgetter("preconditioner"), self._bases)
+            self.blocks = shards.hold("damping", attrgetter("preconditioner"), bases)
 
     @cached_property
     def vectors(self) -> list[Any]:
@@ -102,23 +103,23 @@ class Tangents:
         ]
 
 
-def _data_products(parts: slice, route: Route, chunk: Chunk, data: list, *others: Any) -> Array:
-    return kernels.data_products(chunk, opened(data), *others)[..., parts, :]
+def _data_products(parts: slice, route: Route, layout: list, data: list, *others: Any) -> Array:
+    return kernels.data_products(opened(layout), opened(data), *others)[..., parts, :]
 
 
-def _normal_products(route: Route, vectors: TangentChunk, index: int, met: list[Any]) -> Array:
-    return kernels.normal_products(vectors, index, route.rows([each[0] for each in met]))
+def _normal_products(route: Route, vectors: TangentChunk, index: int, met: list[Array]) -> Array:
+    return kernels.normal_products(vectors, index, route.rows(met))
 
 
 def _correlate(
     route: Route,
     met: list[Array] | None,
-    chunk: Chunk,
+    layout: list,
     data: list,
     vectors: TangentChunk | None,
     *shared: Any,
 ) -> Tally:
-    amounts = route.rows(met) if met else None
+    chunk, amounts = opened(layout), route.rows(met) if met else None
     return kernels.correlate(chunk, opened(data), vectors, amounts, met is not None, *shared)
 
 

@@ -17,73 +17,97 @@ _ROUNDING = 1e-5  # of a target: the operator works in single precision
 _PATIENCE = 15  # iterations without a new smallest residual that count as a stall
 
 
-class _Iterate(NamedTuple):
+class _State(NamedTuple):
+    """Of one shard. The last two are only for a damped system."""
+
     solution: Array
     residual: Array
+    stiffened: Array | None  # (1 + D) p. It follows from the residuals, so D is never needed.
+    mean: tuple[Array, Array] | None  # of the solutions and residuals before these
 
 
-class _Direction(NamedTuple):
-    """p, and (1 + D) p. The second follows from the residuals, so D itself is never needed."""
+class _Turn(NamedTuple):
+    """From the last direction p to the next, for each system."""
 
-    plain: Array
-    stiffened: Array
+    carry: Array
+    moving: Array
+
+    def __call__(self, downhill: Array, last: Array | None) -> Array:
+        return self.moving * (
+            downhill if last is None else downhill + self.carry.astype(last.dtype) * last
+        )
+
+
+def packed(blocks: Array) -> Array:
+    """Symmetric matrices as their lower triangles, which halves the largest part of the state."""
+    return blocks[..., *np.tril_indices(blocks.shape[-1])]
+
+
+def _preconditioned(residual: Array, blocks: Array | None) -> Array:
+    if blocks is None:
+        return residual
+    index = np.arange(residual.shape[-1])
+    row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return residual @ blocks.take(row * (row + 1) // 2 + column, axis=-1)
 
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("b...a,b...a->b...", first, second).sum(axis=0, dtype=float)[..., None]
 
 
-def _preconditioned(iterate: _Iterate, blocks: Array | None) -> Array:
-    return iterate.residual if blocks is None else iterate.residual @ blocks
+def _begin(target: Array) -> _State:
+    return _State(np.zeros_like(target), target, None, None)
 
 
-def _damped(image: Array, direction: _Direction) -> Array:
-    return image + (direction.stiffened - direction.plain)
-
-
-def _begin(target: Array) -> _Iterate:
-    return _Iterate(np.zeros_like(target), target)
-
-
-def _powers(iterate: _Iterate, blocks: Array | None) -> Array:
-    """The residual's plain and preconditioned power, and its length."""
-    residual = iterate.residual
-    power = _dot(residual, residual)
+def _powers(state: _State, blocks: Array | None) -> Array:
+    """The residual's plain and preconditioned power, and its length. Then its product with the
+    mean residual, and the power of that.
+    """
+    residual = state.residual
+    power, mean = _dot(residual, residual), state.mean[1] if state.mean else residual
     length = np.full_like(power, len(residual) * residual.shape[-1])
-    return np.stack([power, _dot(residual, _preconditioned(iterate, blocks)), length])
+    weighted = _dot(residual, _preconditioned(residual, blocks))
+    return np.stack([power, weighted, length, _dot(residual, mean), _dot(mean, mean)])
 
 
-def _turn(
-    carry: Array, moving: Array, iterate: _Iterate, last: Any, blocks: Array | None
-) -> _Direction:
-    carry = carry.astype(iterate.residual.dtype)
-    stiffened = moving * (iterate.residual + carry * last[1])
-    if blocks is None:
-        return _Direction(stiffened, stiffened)
-    return _Direction(moving * (_preconditioned(iterate, blocks) + carry * last[0]), stiffened)
+def _direction(turn: _Turn, state: _State, last: Array | None, blocks: Array | None) -> Array:
+    return turn(_preconditioned(state.residual, blocks), last)
 
 
-def _curvature(image: Array, direction: _Direction) -> Array:
-    return _dot(direction.plain, _damped(image, direction))
+def _damped(turn: _Turn | None, state: _State, image: Array, direction: Array) -> tuple[Array, Any]:
+    """(UᵀU + D) p from the `image` UᵀU p, and (1 + D) p. Without a `turn`, D is 0."""
+    if turn is None:
+        return image, None
+    stiffened = turn(state.residual, state.stiffened)
+    return image + (stiffened - direction), stiffened
 
 
-def _step(length: Array, iterate: _Iterate, image: Array, direction: _Direction) -> _Iterate:
-    length = length.astype(image.dtype)
-    change = length * _damped(image, direction)
-    return _Iterate(iterate.solution + length * direction.plain, iterate.residual - change)
+def _curvature(turn: _Turn | None, state: _State, image: Array, direction: Array) -> Array:
+    return _dot(direction, _damped(turn, state, image, direction)[0])
 
 
-def _smooth(share: Array, best: _Iterate, iterate: _Iterate) -> _Iterate:
-    share = share.astype(best.residual.dtype)
-    return _Iterate(*(old + share * (new - old) for old, new in zip(best, iterate, strict=True)))
+def _mean(share: Array, state: _State) -> tuple[Array, Array]:
+    """With the present solution and residual at their `share`."""
+    if state.mean is None:
+        return state.solution, state.residual
+    share, (solution, residual) = share.astype(state.residual.dtype), state.mean
+    return (
+        solution + share * (state.solution - solution),
+        residual + share * (state.residual - residual),
+    )
 
 
-def _power(iterate: _Iterate) -> Array:
-    return _dot(iterate.residual, iterate.residual)
+def _step(
+    length: Array, share: Array, turn: _Turn | None, state: _State, image: Array, direction: Array
+) -> _State:
+    length, (change, stiffened) = length.astype(image.dtype), _damped(turn, state, image, direction)
+    mean = None if turn is None else _mean(share, state)
+    solution, residual = state.solution + length * direction, state.residual - length * change
+    return _State(solution, residual, stiffened, mean)
 
 
-def _solution(iterate: _Iterate) -> Array:
-    return iterate.solution
+def _solution(share: Array, state: _State) -> Array:
+    return _mean(share, state)[0]
 
 
 def solve(
@@ -99,47 +123,46 @@ def solve(
 ) -> tuple[Column, list[float]]:
     """Solve independent systems that share each call of `apply`, which gives UᵀU x.
 
-    `apply` takes pairs whose first entry is x. The `watched` parts decide when to stop, and the
-    others ride along. `blocks` are (1 + D)⁻¹, `(binary, ..., vector, vector)`; without them D is 0.
-    With them it takes many steps, and the mean of the iterates with the least residual saves some.
+    The `watched` parts decide when to stop, and the others ride along. `blocks` are (1 + D)⁻¹,
+    `(binary, ..., vector, vector)` and then `packed`; without them D is 0. With them it takes many
+    steps, and the mean of the iterates with the least residual saves some.
 
     Returns the solution and, for each iteration, the largest residual relative to its target. A
     target louder than unit noise counts as that noise, so that a poor fit leaves no more behind
     than a good one.
     """
-    smoothed, blocks = blocks is not None, blocks or [None] * len(target)
-    iterate = direction = shards.hold("solver-start", _begin, target)
-    power, weighted, noise = total(shards, "solver-residual", _powers, iterate, blocks)
+    direction: Column = [None] * len(target)
+    damped, blocks = blocks is not None, blocks or direction
+    state = shards.hold("solver-start", _begin, target)
+    power, weighted, noise, *_ = total(shards, "solver-residual", _powers, state, blocks)
     scale, carry = np.minimum(power, noise), np.zeros_like(power)
     floor = np.minimum(_ROUNDING**2 * power, tolerance**2 * scale)
-    best, least = iterate, weighted
+    share, least = np.ones_like(power), weighted
     history: list[float] = []
     while len(history) < max_iterations:
         # A converged system rests, or rounding would lead it astray where binaries repeat.
-        turn = partial(_turn, carry, power > floor)
-        direction = shards.hold("solver-direction", turn, iterate, direction, blocks)
-        moved = apply(direction), direction
-        length = ratio(weighted, (total(shards, "solver-curvature", _curvature, *moved)))
-        iterate, previous = (
-            shards.hold("solver-step", partial(_step, length), iterate, *moved),
-            weighted,
+        turn = _Turn(carry, power > floor)
+        direction = shards.hold(
+            "solver-direction", partial(_direction, turn), state, direction, blocks
         )
+        moved, damping = (state, apply(direction), direction), turn if damped else None
+        curvature = total(shards, "solver-curvature", partial(_curvature, damping), *moved)
+        step = partial(_step, ratio(weighted, curvature), share, damping)
+        state, previous = shards.hold("solver-step", step, *moved), weighted
         del moved
-        power, weighted, _ = total(shards, "solver-residual", _powers, iterate, blocks)
+        power, weighted, _, across, mean = total(shards, "solver-residual", _powers, state, blocks)
         carry = ratio(weighted, previous)
-        if smoothed:
+        if damped:
             # The residuals are orthogonal, so the best weights are their inverse powers.
             share = ratio(least, least + weighted)
-            best = shards.hold("solver-mean", partial(_smooth, share), best, iterate)
-            least, left = share * weighted, total(shards, "solver-residual", _power, best)
-        else:
-            best, left = iterate, power
-        history.append(float(np.sqrt(ratio(left, scale)[..., watched, :].max())))
+            least = share * weighted
+        left = share**2 * power + 2 * share * (1 - share) * across + (1 - share) ** 2 * mean
+        history.append(float(np.sqrt(ratio(left.clip(0), scale)[..., watched, :].max())))
         observe(history)
         if not np.isfinite(power).all() or len(history) - np.argmin(history) > _PATIENCE:
             break
         if history[-1] <= tolerance:
-            return shards.hold("solver-solution", _solution, best), history
+            return shards.hold("solver-solution", partial(_solution, share), state), history
     raise RunError(
         f"the projection stalled at a relative residual of {min(history):.2g} after "
         f"{len(history)} iterations: the binaries crowd the band. Observe for longer, lower "

@@ -18,7 +18,7 @@ from bbo_dask.numerics.panels import ENVELOPE_NODES, NODES, Panels, to_polynomia
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.ladder import SIGMA, Rung, climb
 
-_FEWEST_LANES = 4
+_LANE_GROUP = 4  # the channels of one part, and one register of most processors
 # A tile of the grid is finished while it is in the cache. It has at least so many segments, and
 # samples.
 _TILE_SEGMENTS, _TILE_SAMPLES = 16, 8000
@@ -26,8 +26,8 @@ _PARALLEL = 4.0  # rad per segment², within which chirps meet the same bins all
 
 
 def lane_zeros(*shape: int) -> Array:
-    """For the kernels, with the last axis of lanes filled up to a power of two."""
-    lanes = max(_FEWEST_LANES, 1 << (shape[-1] - 1).bit_length())
+    """For the kernels, with the last axis of lanes filled up to whole groups."""
+    lanes = _LANE_GROUP * math.ceil(shape[-1] / _LANE_GROUP)
     return aligned_zeros((*shape[:-1], lanes), np.complex64)
 
 

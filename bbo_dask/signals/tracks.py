@@ -15,7 +15,7 @@ from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 
-COMPILED_NODES = 8000  # from so many on, the compiled signal repays loading numba
+_COMPILED_NODES = 8000  # from so many on, the compiled signal repays loading numba
 _SNR_BATCH = 1000
 
 
@@ -84,7 +84,7 @@ def follow(
         panels = view.panels()
         times, options = panels.times(nodes), {"derivatives": derivatives, "equal_arms": equal_arms}
         # `fisher` alone takes derivatives with equal arms, and its small catalogs need no numba.
-        if compiled or (times.size >= COMPILED_NODES and not (equal_arms and derivatives)):
+        if compiled or (times.size >= _COMPILED_NODES and not (equal_arms and derivatives)):
             waves = waves or Waves(binaries, network)
             signal = waves.on(site, panels, nodes, **options)
         else:

@@ -45,7 +45,9 @@ class Unmodelled(NamedTuple):
         return cls(samples[:, :2].copy(), samples[:, 2:].sum(axis=0))
 
     def at(self, site: Channels) -> Array:
-        return np.concatenate([self.pair.sum(axis=0), self.distant])[list(site.detectors)]
+        return np.stack(
+            [self.distant[d - 2] if d >= 2 else self.pair[:, d].sum(axis=0) for d in site.detectors]
+        )
 
 
 def _beyond(
@@ -106,13 +108,13 @@ class EnvelopeResidual:
     def _draw(self, chunk: Chunk) -> draws.Realization:
         return self.realization._replace(chunk=chunk.index)
 
-    def residual(self, chunk: Chunk, site: int, fitted: Waves) -> Array:
+    def residual(self, chunk: Chunk, site: int, fitted: FitCoordinates) -> Array:
         own = chunk.sites[site]
         data = self._noise(chunk, own.site)
         if self.omega:
             data += amplitude(self.omega) * self._background(chunk, own.site)
         if self.omega is not None:
-            data += self._rest(chunk, own.site) - own.excess(fitted)
+            data += self._rest(chunk, own.site) - own.excess(Waves(fitted, chunk.network))
         return data * chunk.taper
 
     def subtracted(self, chunk: Chunk, vectors: TangentChunk | None) -> Array:

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 from bbo_dask import Config
 from bbo_dask.analysis.projector import Projector, inner_products
-from bbo_dask.analysis.tangents import basis_envelopes, orthonormalise
+from bbo_dask.analysis.tangents import ChannelRows, basis_envelopes
 from bbo_dask.instrument.spectrum import Spectrum, bin_frequencies
 from bbo_dask.instrument.weighting import whitening
 from bbo_dask.numerics import precise
@@ -28,7 +28,9 @@ class Selection:
         templates = Templates(
             [track], occupied_bins(truth, WINDOW), whitening(NETWORK, BINS, WINDOW.stop), WINDOW
         )
-        bases, self.loss = orthonormalise(track, size, paper_correlator(), WINDOW)
+        bases, self.loss = ChannelRows.of(track, size, NETWORK, WINDOW).orthonormalise(
+            paper_correlator(), WINDOW
+        )
         self.vectors, self._derivatives = (
             [templates.single(each, [envelopes]) for each in range(size)]
             for envelopes in (basis_envelopes(track, bases), track.signal.jacobian)

@@ -10,7 +10,6 @@ from bbo_dask.analysis.recorded_chunks import Extended, RecordedChunk
 from bbo_dask.analysis.tracks import TrackModel
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.signals.chunking import Chunking
-from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import Window
 
 BAND, RATE = (0.2, 0.5), 2.1
@@ -34,9 +33,7 @@ def test_the_data_less_the_truth_are_empty(mass, merger, tolerance):
         in_band = chunk.spectrum(samples).view(band_bins(BAND, CHUNKING.duration))
         return np.sum(np.abs(in_band) ** 2)
 
-    assert power(recorded.residual(chunk, 0, Waves(truth, NETWORK))) < tolerance * power(
-        np.stack(data[:2])
-    )
+    assert power(recorded.residual(chunk, 0, truth)) < tolerance * power(np.stack(data[:2]))
 
 
 def test_no_binary_loses_its_template_to_a_ramp_within_one_segment():

@@ -5,7 +5,7 @@ import pytest
 from catalogs import NETWORK, NYQUIST, binary, catalog, parameters
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import invpascal, pascal
+from scipy.linalg import block_diag, invpascal, pascal
 from scipy.optimize import minimize
 
 from bbo_dask import RunError
@@ -185,7 +185,7 @@ def test_conjugate_gradients_project_as_least_squares_do(seed, repeated):
     data = rng.normal(size=(2, 300))
 
     def apply(shards):
-        combined = np.einsum("bsa,bsan->sn", np.concatenate([x for x, _ in shards]), vectors)
+        combined = np.einsum("bsa,bsan->sn", np.concatenate(shards), vectors)
         return np.split(np.einsum("bsan,sn->bsa", vectors, combined), [1])
 
     target = np.split(np.einsum("bsan,sn->bsa", vectors, data), [1])
@@ -198,28 +198,31 @@ def test_conjugate_gradients_project_as_least_squares_do(seed, repeated):
         np.testing.assert_allclose(matrix @ amounts[:, system].ravel(), expected, atol=1e-7)
 
 
-@given(st.integers(0, 1000))
-def test_damped_conjugate_gradients_solve_an_overfull_system(seed):
+@given(st.integers(0, 1000), st.sampled_from([0.05, 1e-9]))
+def test_damped_conjugate_gradients_leave_the_residual_that_they_report(seed, tolerance):
     rng = np.random.default_rng(seed)
-    vectors, strengths = rng.normal(size=(12, 8)) / np.sqrt(8), 10 ** rng.uniform(-2, 2, (4, 3))
+    vectors, roots = rng.normal(size=(12, 8)) / np.sqrt(8), rng.normal(size=(4, 3, 3))
     gram, target = vectors @ vectors.T, vectors @ rng.normal(size=8)
-    blocks = np.eye(3) / (1 + strengths[..., None])
-    (amounts,), _ = conjugate_gradients.solve(
-        lambda shards: [(gram @ shards[0][0].ravel()).reshape(4, 1, 3)],
+    damping = (roots @ roots.swapaxes(1, 2) + 0.1 * np.eye(3)) * 10 ** rng.uniform(-1, 1, (4, 1, 1))
+    blocks = conjugate_gradients.packed(np.linalg.inv(np.eye(3) + damping))
+    (amounts,), history = conjugate_gradients.solve(
+        lambda shards: [(gram @ shards[0].ravel()).reshape(4, 1, 3)],
         [target.reshape(4, 1, 3)],
-        tolerance=1e-9,
+        tolerance=tolerance,
         max_iterations=30,
         blocks=[blocks],
     )
-    expected = np.linalg.solve(gram + np.diag(strengths.ravel()), target)
-    np.testing.assert_allclose(amounts.ravel(), expected, atol=1e-6)
+    left = target - (gram + block_diag(*damping)) @ amounts.ravel()
+    scale = min(np.linalg.norm(target), np.sqrt(12))
+    assert np.linalg.norm(left) / scale == pytest.approx(history[-1], abs=1e-12)
+    assert history[-1] <= tolerance
 
 
 def test_conjugate_gradients_fail_loudly_when_they_stall():
     rng = np.random.default_rng(0)
     with pytest.raises(RunError, match="stalled"):
         conjugate_gradients.solve(
-            lambda x: [rng.normal(size=x[0][0].shape)],
+            lambda x: [rng.normal(size=x[0].shape)],
             [np.ones((5, 1, 9))],
             tolerance=1e-6,
             max_iterations=500,
