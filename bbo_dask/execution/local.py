@@ -30,9 +30,11 @@ _DASK_CONFIG = {
     "distributed.worker.memory.pause": False,
     # A pass has few tasks, of about a second each. At dask's 1 s, a worker waits idle at its end.
     "distributed.scheduler.work-stealing-interval": "50ms",
-    # The scheduler shares the workers' cores. These two timers would take a tenth of one.
+    # The scheduler shares the workers' cores. These timers would take a tenth of one.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "500ms",
     # At dask's 64 kB, glibc maps every larger array afresh, and page faults take 40 % of a run.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,

@@ -12,7 +12,7 @@ import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.numerics.compilation import compiled, inlined
-from bbo_dask.numerics.simd import item, load_lanes, store, times_i
+from bbo_dask.numerics.simd import GROUP, item, load_lanes, store, times_i
 
 _THIRD = math.sin(2 * math.pi / 3)
 _COS_1, _COS_2, _SIN_1, _SIN_2 = (
@@ -83,23 +83,20 @@ def _all_turned(radix: int, values: Any, turns: Array, index: int, sign: float) 
     )
 
 
-@compiled
-def transform(forward: bool, lanes: Any, row: Array, steps: Array, turns: Array) -> None:
-    """Unscaled: `forward` from shuffled samples to bins, or else back."""
-    sign, width = np.float32(-1 if forward else 1), len(lanes)
-    for count in range(len(steps)):
-        step = 4 * (len(steps) - 1 - count if forward else count)
-        radix, start = item(steps, step), item(steps, step + 1)
-        inner, pace = item(steps, step + 2), item(steps, step + 3)
-        gap, last = inner * width, radix - 1
-        for n in range(inner):
-            at = (start + n) * width
+@inlined
+def _step(radix: int, forward: bool, row: Array, turns: Array, block: Any) -> None:
+    start, inner, pace = block
+    sign, width, last = np.float32(-1 if forward else 1), row.shape[1], radix - 1
+    gap = inner * width
+    for n in range(inner):
+        for group in range(width // len(GROUP)):
+            at = (start + n) * width + len(GROUP) * group
             values = (
-                load_lanes(row, at, lanes),
-                load_lanes(row, at + gap, lanes),
-                load_lanes(row, at + min(2, last) * gap, lanes),
-                load_lanes(row, at + min(3, last) * gap, lanes),
-                load_lanes(row, at + last * gap, lanes),
+                load_lanes(row, at, GROUP),
+                load_lanes(row, at + gap, GROUP),
+                load_lanes(row, at + min(2, last) * gap, GROUP),
+                load_lanes(row, at + min(3, last) * gap, GROUP),
+                load_lanes(row, at + last * gap, GROUP),
             )
             if forward and n:
                 values = _all_turned(radix, values, turns, n * pace, sign)
@@ -114,3 +111,21 @@ def transform(forward: bool, lanes: Any, row: Array, steps: Array, turns: Array)
                 store(row, at + 3 * gap, values[3])
             if radix > 4:
                 store(row, at + 4 * gap, values[4])
+
+
+@compiled
+def transform(forward: bool, row: Array, steps: Array, turns: Array) -> None:
+    """Of `(sample, lane)`, unscaled: `forward` from shuffled samples to bins, or else back."""
+    for count in range(len(steps)):
+        step = 4 * (len(steps) - 1 - count if forward else count)
+        radix = item(steps, step)
+        block = item(steps, step + 1), item(steps, step + 2), item(steps, step + 3)
+        # With a constant radix, the compiler takes the branches out of the loop.
+        if radix == 2:
+            _step(np.int64(2), forward, row, turns, block)
+        elif radix == 3:
+            _step(np.int64(3), forward, row, turns, block)
+        elif radix == 4:
+            _step(np.int64(4), forward, row, turns, block)
+        else:
+            _step(np.int64(5), forward, row, turns, block)

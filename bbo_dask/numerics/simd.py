@@ -19,6 +19,8 @@ from bbo_dask.numerics.compilation import inlined
 intrinsic: Any = extending.intrinsic  # its stubs would ask callers for the typing context
 
 SINGLES, DOUBLES = 16, 8  # in a vector of float32, and of float64
+# For `load_lanes`: the channels of one part, and of two. More would not fit the registers.
+GROUP, TWO_GROUPS = (0,) * 4, (0,) * 8
 _INDEX = ir.IntType(32)
 _CACHE_LINE = 64  # bytes
 
@@ -107,8 +109,8 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
 def load_lanes(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
     """The same for complex64, as pairs of floats: one for each entry of the tuple `lanes`.
 
-    A tuple's length is part of its type, so a kernel is compiled for each width. Arrays of
-    float32 and int16 are read as such pairs too.
+    A tuple's length is part of its type, and so known to the compiler. Arrays of float32 and
+    int16 are read as such pairs too.
     """
     vector = _Vector(types.float32, 2 * len(lanes))
     if array.dtype != types.int16:

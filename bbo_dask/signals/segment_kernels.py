@@ -1,7 +1,7 @@
 """Spread chirps onto the time-frequency grid of `segments`, and gather from it.
 
 With `gather`, each function does its own conjugate transpose. Arrays of complex64 end in lanes,
-which are the channels of all parts and make one machine vector. All are contiguous:
+which are the channels of all parts and make a few machine vectors. All are contiguous:
 
     stretches (stretch, 3)              as in a `Rung`
     scales    (panel, 2)                sample n of the chunk lies at x = scales[0] + n·scales[1]
@@ -17,7 +17,17 @@ import numpy as np
 
 from bbo_dask.arrays import Array, aligned_zeros
 from bbo_dask.numerics.compilation import compiled, inlined
-from bbo_dask.numerics.simd import SINGLES, item, load_lanes, no_lanes, prefetch, store, times_i
+from bbo_dask.numerics.simd import (
+    GROUP,
+    SINGLES,
+    TWO_GROUPS,
+    item,
+    load_lanes,
+    no_lanes,
+    prefetch,
+    store,
+    times_i,
+)
 from bbo_dask.signals.ladder import MOST_BINS
 from bbo_dask.signals.segment_spectra import (
     BATCH,
@@ -42,17 +52,17 @@ def _spread(
     lanes: Any, envelopes: Array, grid: Array, lines: Array, powers: Array, task: Any
 ) -> None:
     """One segment of the batch. `task` is as in `_batch`."""
-    envelope, cell, line, count, b, curved = task
+    (envelope, cell, line, count, b, curved), width = task, grid.shape[2]
     value = slope = curvature = no_lanes(lanes)
     for degree in range(len(powers)):
-        coefficient = load_lanes(envelopes, envelope + len(lanes) * degree, lanes)
+        coefficient = load_lanes(envelopes, envelope + width * degree, lanes)
         value += item(powers, 3 * BATCH * degree + b) * coefficient
         slope += item(powers, (3 * degree + 1) * BATCH + b) * coefficient
         if curved:
             curvature += item(powers, (3 * degree + 2) * BATCH + b) * coefficient
     value_i, slope_i, curvature_i = times_i(value), times_i(slope), times_i(curvature)
     for j in range(count):
-        at, place = line + 6 * BATCH * j, cell + len(lanes) * j
+        at, place = line + 6 * BATCH * j, cell + width * j
         total = load_lanes(grid, place, lanes) + item(lines, at) * value
         total = total + item(lines, at + BATCH) * value_i + item(lines, at + 2 * BATCH) * slope
         total += item(lines, at + 3 * BATCH) * slope_i
@@ -66,10 +76,10 @@ def _spread(
 def _gather(
     lanes: Any, envelopes: Array, grid: Array, lines: Array, powers: Array, task: Any
 ) -> None:
-    envelope, cell, line, count, b, curved = task
+    (envelope, cell, line, count, b, curved), width = task, grid.shape[2]
     value = slope = curvature = value_i = slope_i = curvature_i = no_lanes(lanes)
     for j in range(count):
-        at, data = line + 6 * BATCH * j, load_lanes(grid, cell + len(lanes) * j, lanes)
+        at, data = line + 6 * BATCH * j, load_lanes(grid, cell + width * j, lanes)
         value += item(lines, at) * data
         value_i += item(lines, at + BATCH) * data
         slope += item(lines, at + 2 * BATCH) * data
@@ -81,7 +91,7 @@ def _gather(
     slope -= times_i(slope_i)
     curvature -= times_i(curvature_i)
     for degree in range(len(powers)):
-        at, place = 3 * BATCH * degree + b, envelope + len(lanes) * degree
+        at, place = 3 * BATCH * degree + b, envelope + width * degree
         total = load_lanes(envelopes, place, lanes) + item(powers, at) * value
         total += item(powers, at + BATCH) * slope
         if curved:
@@ -89,11 +99,21 @@ def _gather(
         store(envelopes, place, total)
 
 
+@inlined
+def _either(
+    gather: bool, lanes: Any, envelopes: Array, grid: Array, lines: Array, powers: Array, task: Any
+) -> None:
+    if gather:
+        _gather(lanes, envelopes, grid, lines, powers, task)
+    else:
+        _spread(lanes, envelopes, grid, lines, powers, task)
+
+
 @compiled
-def _batch(gather: bool, lanes: Any, size: int, tables: Any, envelopes: Array, grid: Array) -> None:
+def _batch(gather: bool, size: int, tables: Any, envelopes: Array, grid: Array) -> None:
     """The `size` segments in `taylor`; `places` has each one's panel, row and whether it curves."""
     places, taylor, state, lines, powers = tables
-    bins = grid.shape[1]
+    bins, width = grid.shape[1:]
     start_lines(taylor, state)
     for start in range(0, size, SINGLES):
         stop, longest = min(start + SINGLES, size), 0
@@ -107,23 +127,24 @@ def _batch(gather: bool, lanes: Any, size: int, tables: Any, envelopes: Array, g
             if not 0 <= first < bins:
                 first %= bins
             # Flat indices of its first coefficient, and of its row.
-            envelope = item(places, 3 * b) * len(powers) * len(lanes)
+            envelope = item(places, 3 * b) * len(powers) * width
             row, curved, line = item(places, 3 * b + 1) * bins, item(places, 3 * b + 2) > 0, b
             # A second round takes the bins that wrap around the grid's end.
             while count > 0:
                 now = min(count, bins - first)
-                task = envelope, (row + first) * len(lanes), line, now, b, curved
-                if gather:
-                    _gather(lanes, envelopes, grid, lines, powers, task)
-                else:
-                    _spread(lanes, envelopes, grid, lines, powers, task)
+                for pair in range(-(-width // len(TWO_GROUPS))):
+                    lane = pair * len(TWO_GROUPS)
+                    task = envelope + lane, (row + first) * width + lane, line, now, b, curved
+                    if width - lane > len(GROUP):
+                        _either(gather, TWO_GROUPS, envelopes, grid, lines, powers, task)
+                    else:
+                        _either(gather, GROUP, envelopes, grid, lines, powers, task)
                 first, count, line = 0, count - now, line + 6 * BATCH * now
 
 
 @compiled
 def whole_segments(
     gather: bool,
-    lanes: Any,
     stretches: Array,
     scales: Array,
     phases: Array,
@@ -134,7 +155,7 @@ def whole_segments(
 ) -> None:
     """Add the stretches to `grid`, whose first segment is number `offset` of the chunk."""
     size, places, taylor = grid.shape[1] // 2, tables[0], tables[1]
-    degrees, width = phases.shape[1], envelopes.shape[1] * len(lanes)
+    degrees, width = phases.shape[1], envelopes.shape[1] * envelopes.shape[2]
     held: Any = np.int64(0)  # for a literal 0, numba would compile `_batch` twice
     for stretch in range(len(stretches)):
         coming = item(stretches, 3 * min(stretch + _AHEAD, len(stretches) - 1))
@@ -155,9 +176,9 @@ def whole_segments(
                 places[held + b, 2] = dx * _CURVED_SEGMENTS > 2
             first, held = first + count, held + count
             if held == BATCH:
-                _batch(gather, lanes, held, tables, envelopes, grid)
+                _batch(gather, held, tables, envelopes, grid)
                 held = 0
-    _batch(gather, lanes, held, tables, envelopes, grid)
+    _batch(gather, held, tables, envelopes, grid)
 
 
 def scratch_tables(degrees: int) -> tuple[Array, ...]:

@@ -18,7 +18,7 @@ from bbo_dask.numerics.panels import ENVELOPE_NODES, NODES, Panels, to_polynomia
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.ladder import SIGMA, Rung, climb
 
-_LANE_GROUP = 4  # the channels of one part, and one register of most processors
+_LANE_GROUP = 4  # as `simd.GROUP`, which would load numba
 # A tile of the grid is finished while it is in the cache. It has at least so many segments, and
 # samples.
 _TILE_SEGMENTS, _TILE_SAMPLES = 16, 8000
@@ -135,20 +135,20 @@ class Carriers:
         from bbo_dask.signals.sample_kernels import single_samples, unwindow
         from bbo_dask.signals.segment_kernels import scratch_tables, whole_segments
 
-        (whole, singles), lanes = self._tiles, (0,) * samples.shape[1]
+        whole, singles = self._tiles
         chirps, tables = (self.scales, self.phases, envelopes), scratch_tables(envelopes.shape[1])
-        single_samples(gather, lanes, singles, *chirps, samples)
+        single_samples(gather, singles, *chirps, samples)
         for size, rows, stretches, ends in whole:
-            space = lane_zeros(rows, 2 * size, len(lanes))
+            space = lane_zeros(rows, 2 * size, samples.shape[1])
             transform = _inverse_window(size), tuple(plan(2 * size))
             for tile, own in enumerate(np.split(stretches, ends[:-1])):
                 part = samples[tile * rows * size : (tile + 1) * rows * size]
                 grid = space[: len(part) // size]
                 if len(own) and gather:
-                    unwindow(gather, lanes, grid, *transform, part)
-                whole_segments(gather, lanes, own, *chirps, grid, tile * rows, tables)
+                    unwindow(gather, grid, *transform, part)
+                whole_segments(gather, own, *chirps, grid, tile * rows, tables)
                 if len(own) and not gather:
-                    unwindow(gather, lanes, grid, *transform, part)
+                    unwindow(gather, grid, *transform, part)
 
     def spread(self, envelopes: Array) -> Array:
         """`series` for the kernels' arrays: `(panel, degree, lane)` → `(sample, lane)`."""
