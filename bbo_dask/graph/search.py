@@ -14,7 +14,7 @@ from bbo_dask.graph.runners import Eager, Runner
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum, common_bins, covering_bins
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 40  # a crowd comes off layer by layer
 _TYPICAL_ROUNDS = 3
 _BYTES_PER_BIN = 800  # the data, the residual, and the spectrum of one fast chirp
 

@@ -99,6 +99,18 @@ def test_a_trigger_has_the_power_of_its_binary(seed):
     assert 0.68 < loudest.power / np.sum(np.abs(data.values[:2]) ** 2) < 1
 
 
+@pytest.mark.parametrize("masses", [(1.4, 1.3), (60, 40)])
+def test_a_subtraction_leaves_nothing_of_a_spectrum_in_double_precision(masses):
+    """Each of the three spectra cuts off the skirts of the taper, at 1e-5 of its amplitude."""
+    rng = np.random.default_rng(0)
+    truth, other = (sky(rng, (*masses, frequency, 1e4)) for frequency in (0.2, 0.21))
+    residual = Residual(signal(truth), NETWORK, NARROW)
+    right, wrong = (Found(WINDOW.refer(each), np.ones(3)) for each in (truth, other))
+    residual.subtract([wrong])
+    residual.subtract([right], instead_of=[wrong])
+    assert np.linalg.norm(residual.spectrum.values) < 3 * 1e-5 * 1e4
+
+
 def test_the_floor_follows_a_background_that_the_pair_shares():
     rng = np.random.default_rng(0)
     data = noise(rng)

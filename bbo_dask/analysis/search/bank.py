@@ -97,6 +97,11 @@ class Bank:
         return [tile for pair in pairwise(edges.tolist()) for tile in self._ladder(*pair)]
 
     @property
+    def longest_stretches(self) -> int:
+        """How many the observation has."""
+        return math.ceil(self.window.stop / _LONGEST_STRETCH)
+
+    @property
     def templates(self) -> int:
         return sum(tile.templates(self.window.stop) for tile in self.tiles)
 
@@ -116,7 +121,7 @@ class Bank:
         duration = self.window.stop
         covered = newtonian_drift(self.chirp_masses[0], low) / _NEWTONIAN_SLACK
         needed = newtonian_drift(self.chirp_masses[1], high) * _NEWTONIAN_SLACK
-        stretches = math.ceil(duration / _LONGEST_STRETCH)
+        stretches = self.longest_stretches
         tiles: list[Tile] = []
         while covered < needed and (length := duration / stretches) * high >= _FEWEST_CYCLES:
             spacing = _DRIFT_SPACING / length**2

@@ -20,8 +20,7 @@ from bbo_dask.analysis.search.following import (
 from bbo_dask.analysis.search.local_fit import LocalFit
 from bbo_dask.analysis.search.residual import Found, Residual
 from bbo_dask.analysis.search.sky import locate
-from bbo_dask.arrays import ratio
-from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.arrays import Array, ratio
 
 SETTLED = 1.0  # a gain in χ² that is not worth a new subtraction
 
@@ -30,17 +29,17 @@ _PIECES = 8
 _MISFIT = 4.0  # in standard deviations of its χ²
 
 
-def groups(residual: Residual, found: Sequence[Found], leaders: Sequence[int]) -> list[list[int]]:
-    """Rows of `found`: each leader that is in no earlier group, with its companions."""
-    if not found:
-        return []
-    binaries, duration = FitCoordinates.join(each.binary for each in found), residual.window.stop
-    ends = np.array([0, duration])
-    tracks = [
-        received_frequencies(residual, binaries, s.channels.detectors[0], ends)
-        for s in residual.sites
-    ]
-    bins, free, result = np.hstack(tracks) * duration, np.ones(len(found), dtype=bool), []
+def end_bins(residual: Residual, found: Found) -> Array:
+    """Where each site sees it at the observation's start and stop."""
+    ends = np.array([0, residual.window.stop])
+    detectors = (site.channels.detectors[0] for site in residual.sites)
+    tracks = [received_frequencies(residual, found.binary, each, ends)[0] for each in detectors]
+    return np.concatenate(tracks) * residual.window.stop
+
+
+def groups(ends: Sequence[Array], leaders: Sequence[int]) -> list[list[int]]:
+    """Rows of binaries with these `end_bins`: each leader in no earlier group, with companions."""
+    bins, free, result = np.array(ends), np.ones(len(ends), dtype=bool), []
     for leader in leaders:
         if free[leader]:
             free[leader] = False
@@ -99,9 +98,7 @@ def _alone(residual: Residual, own: Found, other: Found, traded: tuple[int, ...]
     if not (triggers := triggers_along(residual, own, np.array([residual.window.stop / 2]))):
         return own
     (trigger,) = triggers
-    for each in lines:
-        residual.add(each, 1)
+    residual.restore(lines)
     fit = follow_up(residual, trigger, locate(residual, trigger)[1])
-    for each in lines:
-        residual.add(each, -1)
+    residual.subtract(lines)
     return fit.members[0] if fit else own

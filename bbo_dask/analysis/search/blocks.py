@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bbo_dask.analysis.search.residual import Found, Residual, Site
+from bbo_dask.analysis.search.sampling import Grid
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
-from bbo_dask.instrument.response import phasor, turned
+from bbo_dask.instrument.response import phasor
 from bbo_dask.instrument.weighting import weighting_psd
+from bbo_dask.numerics.panels import NODES, Panels
 from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates
 
 BLOCKS = 96
+_RUNS = 32  # in a block
 _DOPPLER_MARGIN = 2e-4
 _ONLY = np.zeros(1, dtype=int)  # the owner of one row of times
 
@@ -46,17 +49,65 @@ class Carrier(NamedTuple):
     gain: Array  # (mode, block): from the envelope over the root of the noise, to `Blocks.data`
 
 
+class _Path(NamedTuple):
+    """A binary at one site. `arrivals` are of the blocks' edges and middles, in turn."""
+
+    site: Site
+    waves: Waves
+    arrivals: Array
+    frequency: Array
+
+    @classmethod
+    def of(cls, residual: Residual, site: Site, waves: Waves, marks: Array) -> "_Path":
+        """`marks` are the barycentric times of the arrivals."""
+        place = residual.network, site.channels.detectors[0], waves.binaries.sky.k
+        arrivals = 2 * marks - wave_time(*place, marks[None])
+        arrivals += marks - wave_time(*place, arrivals)
+        return cls(site, waves, arrivals[0], waves.at(site.channels, arrivals, _ONLY).frequency[0])
+
+    @property
+    def band(self) -> tuple[float, float]:
+        frequency, lengths = self.frequency, np.diff(self.arrivals[::2])
+        zone = math.sqrt(max(frequency[-1] - frequency[-3], 0) / lengths[-1])
+        margin = max(1 / lengths.mean(), 3 * zone) + _DOPPLER_MARGIN * frequency[-1]
+        return frequency[0] - margin, frequency[-1] + margin
+
+    def summed(
+        self, residual: Residual, grid: Grid, series: Array, fade: Array
+    ) -> tuple[Array, Carrier]:
+        """The site's rows of `Blocks.data`, from a `series` of all modes."""
+        site, waves, arrivals, frequency = self
+        window, edges = residual.window, grid.places(arrivals[::2])
+        counts = np.diff(edges)
+        panels = Panels(np.zeros(len(counts), dtype=int), arrivals[:-1:2], arrivals[2::2])
+        taper = window.taper_at(np.arange(edges[0], edges[-1]) * grid.step).astype(np.float32)
+        tapered = series[site.modes, edges[0] : edges[-1]] * taper
+        phase = waves.carrier_phase(site.channels, panels, NODES)
+        products = grid.gather(panels, phase, tapered, edges[0])
+
+        # Runs of samples stand for all of them where the terms vary slowly.
+        cuts = (
+            edges[:-1, None] + np.outer(counts, np.arange(_RUNS + 1)) // _RUNS - 0.5
+        ) * grid.step
+        times, swept = (cuts[:, :-1] + cuts[:, 1:]) / 2, np.interp(cuts, arrivals, frequency)
+        shares = window.taper_at(times.clip(0, window.stop)) ** 2 * np.diff(cuts)
+        weights = residual.mean_weights(site, swept[:, :-1], swept[:, 1:])
+        root, share = np.sqrt((weights * shares).sum(axis=-1)), shares.sum(axis=-1)
+        data = ratio(products * (grid.step / math.sqrt(window.stop)), root)
+
+        middles = np.where(share > 0, ratio((shares * times).sum(axis=-1), share), arrivals[1::2])
+        there = waves.at(site.channels, middles[None], _ONLY)
+        lengths = counts * grid.step
+        return data, Carrier(middles, lengths, there.phase[0], there.frequency[0], root * fade)
+
+
 class Blocks:
     """`data`, `(mode=8, block)`, has unit variance in each part, like a whitened spectrum."""
 
     def __init__(
         self, residual: Residual, binary: FitCoordinates, span: Span, count: int = BLOCKS
     ) -> None:
-        self.network, self.sites, self._duration = (
-            residual.network,
-            residual.sites,
-            residual.window.stop,
-        )
+        self.network, self.sites = residual.network, residual.sites
         chirp = binary.chirp
         coalescence = float(binary.reference_time[0] + chirp.time_left[0])
         # Even in time for a slow chirp, and shrinking towards coalescence for a fast one.
@@ -64,62 +115,13 @@ class Blocks:
         fading, gone = residual.window.knots(chirp.chirp_mass / SOLAR_MASS_SECONDS, chirp.eta)[:, 0]
         fade = np.sin(np.pi / 2 * np.clip((left[1::2] - gone) / (fading - gone), 0, 1)) ** 2
         waves = Waves(binary, self.network)
-        parts = [self._sum(residual, site, waves, coalescence - left, fade) for site in self.sites]
+        paths = [_Path.of(residual, site, waves, coalescence - left) for site in self.sites]
+        low, high = np.array([path.band for path in paths]).T
+        samples = 4 * residual.window.stop * count / (span[1] - span[0])
+        grid, series = residual.series(slice(None), low.min(), high.max(), samples, power=1)
+        parts = [path.summed(residual, grid, series, fade) for path in paths]
         self.data = np.concatenate([data for data, _ in parts])
         self.carriers = [carrier for _, carrier in parts]
-
-    def _sum(
-        self, residual: Residual, site: Site, waves: Waves, marks: Array, fade: Array
-    ) -> tuple[Array, Carrier]:
-        """`marks` are the barycentric times of the blocks' edges and middles, in turn."""
-        binary = waves.binaries
-
-        def wave(times: Array) -> Array:
-            return wave_time(self.network, site.channels.detectors[0], binary.sky.k, times[None])[0]
-
-        def evolved(times: Array) -> tuple[Array, Array]:
-            signal = waves.at(site.channels, times[None], _ONLY)
-            return signal.phase[0], signal.frequency[0]
-
-        arrivals = 2 * marks - wave(marks)
-        arrivals += marks - wave(arrivals)
-        _, frequency = evolved(arrivals)
-        lengths = np.diff(arrivals[::2])
-        zone = math.sqrt(max(frequency[-1] - frequency[-3], 0) / lengths[-1])
-        margin = max(1 / lengths.mean(), 3 * zone) + _DOPPLER_MARGIN * frequency[-1]
-        series = residual.series(
-            site,
-            frequency[0] - margin,
-            frequency[-1] + margin,
-            samples=4 * self._duration / lengths.mean(),
-            power=1,
-        )
-        edges = np.ceil(arrivals[::2] / series.step).astype(int).clip(0, series.values.shape[1])
-        times = np.arange(edges[0], edges[-1]) * series.step
-        counts = np.diff(edges)
-
-        def summed(values: Array) -> Array:
-            sums = np.zeros((*values.shape[:-1], len(counts)), dtype=np.result_type(values, float))
-            if len(times):
-                starts = edges[:-1][counts > 0] - edges[0]
-                sums[..., counts > 0] = np.add.reduceat(values, starts, axis=-1)
-            return sums
-
-        taper = residual.window.taper_at(times)
-        phase = (
-            waves.at(site.channels, times[None], _ONLY, responds=False).phase[0]
-            if len(times)
-            else times
-        )
-        unwind = (taper * turned(series.base * times - phase / (2 * np.pi))).astype(np.complex64)
-        products = summed(series.values[:, edges[0] : edges[-1]] * unwind)
-        weights = series.weights_at(np.interp(times, arrivals, frequency))
-        root = np.sqrt(summed(weights * taper**2) * series.step)
-        data = ratio(products * (series.step / math.sqrt(self._duration)), root)
-
-        shares = summed(taper**2)
-        middles = np.where(shares > 0, ratio(summed(taper**2 * times), shares), arrivals[1::2])
-        return data, Carrier(middles, counts * series.step, *evolved(middles), root * fade)
 
     def model(self, found: Found) -> Linearised:
         """What a binary near the one followed adds to `data`."""

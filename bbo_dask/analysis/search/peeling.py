@@ -3,11 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from bbo_dask.analysis.search.bank import LOUD_TRIGGER, Bank, Trigger
-from bbo_dask.analysis.search.blends import SETTLED, fits_badly, groups, rematched, standing_fit
+from bbo_dask.analysis.search.blends import (
+    SETTLED,
+    end_bins,
+    fits_badly,
+    groups,
+    rematched,
+    standing_fit,
+)
 from bbo_dask.analysis.search.candidates import Candidate
 from bbo_dask.analysis.search.following import SURE, follow_up, relocated
 from bbo_dask.analysis.search.fringes import lock
@@ -21,6 +29,7 @@ from bbo_dask.analysis.search.significance import (
     persists,
 )
 from bbo_dask.analysis.search.sky import locate, pair_power
+from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum
 
@@ -33,6 +42,16 @@ _CROWDED = 1.2  # a local floor under which a trigger gets another turn, as its 
 _LARGE_MISFIT = 70.0  # χ² that a group loses when the sites' phases are tied to the sky
 _SWEEPS = 4
 _REMATCHES = 3
+_OUTDATED = 1.5  # growth of the number of binaries, after which a fit is repeated
+
+
+@dataclass(eq=False)
+class _Entry:
+    """A binary that has been subtracted."""
+
+    found: Found
+    ends: Array  # its `end_bins`
+    settled_among: int = 0  # so many had been found when a refit last left it as it was
 
 
 class Peeling:
@@ -45,7 +64,8 @@ class Peeling:
         self.residual, self.rate, self._most = Residual(data, network, bank), rate, most
         self.faint = 0  # binaries whose triggers were within reach of noise
         self.cut_short = False  # whether there was one more than `most`
-        self.found: list[Found] = []
+        self._entries: list[_Entry] = []
+        self._total = 0  # that were ever entered
         self._tried: dict[tuple[float, ...], float] = {}
 
     def peel(self, triggers: Iterable[Trigger]) -> bool:
@@ -72,7 +92,7 @@ class Peeling:
                 failures[cell] += 1
         if loudest:
             self.residual.measure_floor()
-            self._settle()
+            self._settle(_OUTDATED)
             self.residual.measure_floor()
         return loudest > 0 and not self.cut_short
 
@@ -96,12 +116,12 @@ class Peeling:
             fit = reacquired(residual, fit)
         if not persists(fit.data, fit.models[0].signal):
             return False
-        if len(self.found) == self._most:
+        if len(self._entries) == self._most:
             self.cut_short = True
             return False
-        residual.add(fit.members[0], -1)
-        self.found.append(fit.members[0])
-        (group,) = groups(residual, self.found, [len(self.found) - 1])
+        self._replace([], fit.members)
+        self._total += 1
+        (group,) = self._groups([len(self._entries) - 1])
         if len(group) > 1:
             self._refit(group, rematch=True)
         return True
@@ -111,29 +131,33 @@ class Peeling:
         power /= local_floor(fit.left_over, model.signal)
         return false_alarm_rate(self.residual.bank, fit.blocks, model, power)
 
-    def _standing(self, group: list[int]) -> LocalFit:
-        return standing_fit(self.residual, [self.found[row] for row in group])
+    def _groups(self, leaders: Iterable[int]) -> list[list[_Entry]]:
+        rows = groups([entry.ends for entry in self._entries], list(leaders))
+        return [[self._entries[row] for row in group] for group in rows]
 
-    def _replace(self, group: list[int], members: list[Found]) -> None:
-        """Rows beyond `members` are dropped."""
-        for row in group:
-            self.residual.add(self.found[row], 1)
-        for row, member in zip(group, members, strict=False):
-            self.residual.add(member, -1)
-            self.found[row] = member
-        for row in reversed(group[len(members) :]):
-            del self.found[row]
+    def _standing(self, group: list[_Entry]) -> LocalFit:
+        return standing_fit(self.residual, [entry.found for entry in group])
 
-    def _refit(self, group: list[int], *, rematch: bool = False) -> bool:
-        """Fit a group again and drop what it does not need; whether anything changed."""
+    def _replace(self, group: list[_Entry], members: list[Found]) -> None:
+        """Entries beyond `members` are dropped, and members beyond the `group` are entered."""
+        self.residual.subtract(members, instead_of=[entry.found for entry in group])
+        for entry, member in zip(group, members, strict=False):
+            entry.found, entry.ends = member, end_bins(self.residual, member)
+            entry.settled_among = 0
+        for entry in group[len(members) :]:
+            self._entries.remove(entry)
+        self._entries += [_Entry(m, end_bins(self.residual, m)) for m in members[len(group) :]]
+
+    def _refit(self, group: list[_Entry], *, rematch: bool = False) -> None:
+        """Fit a group again, and drop what it does not need."""
         fit = self._standing(group)
         before = fit.gain
         fit.converge(SETTLED / 3)
         if len(group) == 1 and imbalance(fit) > UNEVEN:
             # Binaries that have gone since may have led it astray.
-            self.residual.add(self.found[group[0]], 1)
+            self.residual.restore([group[0].found])
             fit = reacquired(self.residual, fit)
-            self.residual.add(self.found[group[0]], -1)
+            self.residual.subtract([group[0].found])
         for _ in range(_REMATCHES if rematch else 0):
             if not fits_badly(fit):
                 break
@@ -147,27 +171,24 @@ class Peeling:
             if self._rate(fit, row, fit.gain - rest.gain) < self.rate:
                 break
             fit = rest
-        if changed := len(fit.members) < len(group) or fit.gain > before + SETTLED:
+        if len(fit.members) < len(group) or fit.gain > before + SETTLED:
             self._replace(group, fit.members)
-        return changed
+        else:
+            for entry in group:
+                entry.settled_among = self._total
 
-    def _settle(self) -> None:
+    def _settle(self, growth: float) -> None:
         """Each binary was fitted while fainter ones were still in the data."""
-        settled: list[Found] = []
         for _ in range(_SWEEPS):
-            # A refit replaces or drops its rows, so binaries are told apart as objects.
-            done = set(map(id, settled))
-            rows = [row for row, each in enumerate(self.found) if id(each) not in done]
-            pending = [[self.found[r] for r in g] for g in groups(self.residual, self.found, rows)]
-            for members in pending:
-                places = {id(each): row for row, each in enumerate(self.found)}
-                if not self._refit([places[id(each)] for each in members]):
-                    settled += members
+            among = np.array([entry.settled_among for entry in self._entries])
+            for group in self._groups(np.flatnonzero(among * growth < self._total)):
+                self._refit(group)
 
     def candidates(self) -> list[Candidate]:
         """What was found, each on its best fringe, the loudest first."""
+        self._settle(1)
         candidates = []
-        for group in groups(self.residual, self.found, range(len(self.found))):
+        for group in self._groups(range(len(self._entries))):
             fit = self._standing(group).converge(SETTLED / 10)
             powers, (faintest, rest) = fit.powers, _without_faintest(fit)
             needed = fit.gain - rest.gain

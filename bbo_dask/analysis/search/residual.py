@@ -1,6 +1,7 @@
 """The data less the binaries found so far, and the floor that the next ones stand on."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,13 +10,14 @@ import scipy
 import scipy.fft
 
 from bbo_dask.analysis.search.bank import Bank
+from bbo_dask.analysis.search.sampling import Grid
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import constellation
 from bbo_dask.instrument.response import Response, SkyFrame
 from bbo_dask.instrument.spectrum import Spectrum, common_bins, covering_bins
 from bbo_dask.instrument.weighting import whitening
-from bbo_dask.signals.heterodyne import Templates, occupied_bins
+from bbo_dask.signals.heterodyne import occupied_bins
 from bbo_dask.signals.signal import SENSITIVE_CHANNELS, Channels
 from bbo_dask.signals.tracks import follow
 from bbo_dask.sources.binaries import FitCoordinates
@@ -50,6 +52,11 @@ class Site(NamedTuple):
     mixing: Array  # (mode, detector · channel)
     modes: slice  # among those of all sites
 
+    @property
+    def pairs(self) -> slice:
+        """Its rows of the weights, each of which serves two modes."""
+        return slice(self.modes.start // 2, self.modes.stop // 2)
+
     def mixed(self, values: Array) -> Array:
         """`(detector, channel, ...)` → `(mode, ...)`."""
         flat = np.ascontiguousarray(values, dtype=complex).reshape(len(self.mixing), -1)
@@ -76,16 +83,13 @@ class Residual:
         """`data` is `(detector=4, channel, bin)`: tapered, and whitened by the noise model."""
         self.network, self.bank, self.window = network, bank, bank.window
         self.sites = _sites(network)
-        self.spectrum = Spectrum(data.start, self._mixed(data.values, np.ones(len(self.sites))))
+        modes = [site.mixed(data.values[site.pairs, :2]) for site in self.sites]
+        self.spectrum = Spectrum(data.start, np.concatenate(modes, dtype=np.complex64))
+        factors = whitening(network, data.bins, self.window.stop).values[0]
+        # Strain is too small for single precision.
+        self._unit = float(factors.max())
+        self._whitening = Spectrum(data.start, (factors / self._unit).astype(np.float32))
         self.measure_floor()
-
-    def _mixed(self, values: Array, turns: Array) -> Array:
-        return np.concatenate(
-            [
-                turn * site.mixed(values[site.modes.start // 2 : site.modes.stop // 2, :2])
-                for site, turn in zip(self.sites, turns, strict=True)
-            ]
-        )
 
     def measure_floor(self) -> None:
         """A running median, and never below the noise model.
@@ -111,63 +115,71 @@ class Residual:
             floor = np.where(outside, np.maximum(floor, lines), floor)
             weights[row] = 1 / (floor * self.window.variance_factor)
         self.weights = Spectrum(bins.start, weights)
+        self._summed_weights = np.pad(weights, ((0, 0), (1, 0))).cumsum(axis=1, dtype=float)
+
+    def mean_weights(self, site: Site, low: Array, high: Array) -> Array:
+        """Between pairs of frequencies, `(mode, ...)`; 0 where there are no data."""
+        first, end = np.rint(np.array([low, high]) * self.window.stop).astype(int)
+        end = np.maximum(end, first + 1)
+        places = np.array([first, end]) - self.weights.start
+        before, after = self._summed_weights[site.pairs].take(places, 1, mode="clip").swapaxes(0, 1)
+        return np.repeat((after - before) / (end - first), 2, axis=0)
 
     def for_scan(self) -> Spectrum:
         """What `scan` takes: each site's first two modes."""
         needed = covering_bins(tile.bins(self.window.stop) for tile in self.bank.tiles)
         bins = common_bins(needed, self.spectrum.bins)
-        rows = [site.modes.start // 2 for site in self.sites]
+        rows = [site.pairs.start for site in self.sites]
         values = self.spectrum.view(bins).reshape(-1, 2, len(bins))[rows]
         values *= np.sqrt(self.weights.view(bins)[rows, None])
-        return Spectrum(bins.start, values.astype(np.complex64))
+        return Spectrum(bins.start, values)
 
-    def series(self, site: Site, low: float, high: float, samples: float, power: float) -> "Series":
-        """A site's data between two frequencies, times that `power` of the weights.
+    def series(
+        self, pairs: slice, low: float, high: float, samples: float, power: float
+    ) -> tuple[Grid, Array]:
+        """Σ weight^`power` · bin · e^{2πi(f − base)t} between two frequencies, `(mode, sample)`.
 
-        The series has at least that many `samples`.
+        It has at least that many `samples`. With the whole weight, a signal Re[E e^{iΦ}] in noise S
+        has the product Re ∫ series · taper · (E e^{iΦ})* dt/√(ST) with the data, and the norm
+        ∫ weight taper² |E|² dt/S.
         """
         duration = self.window.stop
-        first = math.floor(low * duration)
-        size = scipy.fft.next_fast_len(math.ceil(max(high * duration + 1 - first, samples)))
-        bins = common_bins(range(first, math.ceil(high * duration)), self.spectrum.bins)
-        pairs = slice(site.modes.start // 2, site.modes.stop // 2)
-        weights = np.zeros((len(site.mixing), size), dtype=np.float32)
-        values = np.zeros(weights.shape, dtype=np.complex64)
+        wanted = range(math.floor(low * duration), math.ceil(high * duration))
+        grid, bins = self._grid(wanted, samples), common_bins(wanted, self.spectrum.bins)
+        weights = self.weights.view(bins)[pairs, None]
+        values = np.zeros((len(weights), 2, grid.size), dtype=np.complex64)
         if bins:
-            own = slice(bins.start - first, bins.stop - first)
-            weights[:, own] = np.repeat(self.weights.view(bins)[pairs], 2, axis=0)
-            values[:, own] = self.spectrum.view(bins)[site.modes] * weights[:, own] ** power
-        values = scipy.fft.ifft(values, norm="forward", overwrite_x=True)
-        return Series(values, duration / size, first / duration, weights)
+            data = self.spectrum.view(bins).reshape(-1, 2, len(bins))[pairs]
+            own = Spectrum(wanted.start, values).view(bins)
+            np.multiply(data, weights if power == 1 else weights**power, out=own)
+        return grid, scipy.fft.ifft(values.reshape(-1, grid.size), norm="forward", overwrite_x=True)
 
-    def add(self, found: Found, amount: float) -> None:
-        """Add `amount` times a binary's exact signal."""
-        occupied = occupied_bins(found.binary.parameters(), self.window)
-        if bins := common_bins(occupied[0], self.spectrum.bins):
-            tracks = list(
-                follow(found.binary, self.network, self.window, SENSITIVE_CHANNELS, compiled=True)
-            )
-            weights = whitening(self.network, bins, self.window.stop)
-            signal = Templates(tracks, occupied, weights, self.window).single(0)
-            self.spectrum.add(
-                Spectrum(signal.start, self._mixed(signal.values, amount * found.turns))
-            )
+    def _grid(self, bins: range, samples: float = 0) -> Grid:
+        size = scipy.fft.next_fast_len(math.ceil(max(len(bins), samples)), real=True)
+        return Grid(bins.start / self.window.stop, self.window.stop / size, size)
 
+    def subtract(self, binaries: Sequence[Found], *, instead_of: Sequence[Found] = ()) -> None:
+        """Take off exact signals, and put others back. They share one transform."""
+        if not (changes := [*binaries, *instead_of]):
+            return
+        together = FitCoordinates.join(each.binary for each in changes)
+        occupied = covering_bins(occupied_bins(together.parameters(), self.window))
+        if not (bins := common_bins(occupied, self.spectrum.bins)):
+            return
+        grid, signs = self._grid(occupied), np.repeat([-1, 1], [len(binaries), len(instead_of)])
+        # The half is the positive-frequency part of a real signal.
+        factors = (
+            np.array([each.turns for each in changes]).T * signs * (self._unit * grid.step / 2)
+        )
+        taper = self.window.taper_at(np.arange(grid.size) * grid.step).astype(np.float32)
+        series = np.empty((len(self.spectrum.values), grid.size), dtype=np.complex64)
+        tracks = follow(together, self.network, self.window, SENSITIVE_CHANNELS, compiled=True)
+        for site, (_, panels, signal, _), factor in zip(self.sites, tracks, factors, strict=True):
+            envelopes = site.mixed(signal.envelope) * factor[panels.owner, None]
+            np.multiply(grid.spread(panels, signal.phase, envelopes), taper, out=series[site.modes])
+        change = Spectrum(occupied.start, scipy.fft.fft(series, overwrite_x=True)).view(bins)
+        change *= self._whitening.view(bins)
+        self.spectrum.add(Spectrum(bins.start, change))
 
-class Series(NamedTuple):
-    """Σ weight · bin · e^{2πi(f − base)t} at multiples of `step`, `(mode, sample)`.
-
-    With the whole weight, a signal Re[E e^{iΦ}] in noise S has the product
-    Re ∫ series · taper · (E e^{iΦ})* dt/√(ST) with the data,
-    and the norm ∫ weight taper² |E|² dt/S.
-    """
-
-    values: Array
-    step: float
-    base: float
-    weights: Array  # (mode, bin), from `base` on
-
-    def weights_at(self, frequencies: Array) -> Array:
-        duration = self.step * self.values.shape[1]
-        places = np.rint((frequencies - self.base) * duration).astype(int)
-        return self.weights.take(places, axis=1, mode="clip")
+    def restore(self, binaries: Sequence[Found]) -> None:
+        self.subtract((), instead_of=binaries)

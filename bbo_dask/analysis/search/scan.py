@@ -17,7 +17,7 @@ TRIGGER_POWER = 34.0
 # In a `deep` tile less will do, if the other sites bring the sum to a level that is as rare.
 _SUPPORTED_POWER, _NETWORK_POWER = 18.0, 62.0
 
-_TRIGGERS_PER_TILE = 100
+_TRIGGERS_PER_TILE = 100  # for each of the longest stretches, since a binary triggers in all
 _PEAK_WIDTH = 9  # frequencies, at half a bin each
 _CACHED = 60_000  # templates at once
 
@@ -78,7 +78,7 @@ def scan(bank: Bank, tile: Tile, data: Spectrum) -> list[Trigger]:
             (best > 0) & (best == scipy.ndimage.maximum_filter1d(best, _PEAK_WIDTH))
         )
     ]
-    return sorted(triggers, reverse=True)[:_TRIGGERS_PER_TILE]
+    return sorted(triggers, reverse=True)[: _TRIGGERS_PER_TILE * bank.longest_stretches]
 
 
 def _power(series: Array, unchirp: Array, own: slice) -> Array:

@@ -56,19 +56,21 @@ def _lagged(
     shifts = lags.clip(-light_time, light_time)
     half = drift * (0.56 * length + np.abs(lags - shifts).max()) + 8 / length
     # Whitened, since a short stretch also takes in bins whose floor may be far lower.
-    series = residual.series(site, frequency - half, frequency + half, samples=0, power=0.5)
-    first = np.ceil((time - length / 2 - shifts) / series.step).astype(int)
-    samples = first[:, None] + np.arange(round(length / series.step))
-    times = samples * series.step
+    grid, series = residual.series(
+        site.pairs, frequency - half, frequency + half, samples=0, power=0.5
+    )
+    first = np.ceil((time - length / 2 - shifts) / grid.step).astype(int)
+    samples = first[:, None] + np.arange(round(length / grid.step))
+    times = samples * grid.step
     taper = residual.window.taper_at(times.clip(0, residual.window.stop))
     left = 3 / 8 * frequency / drift
     cycles = (1 - (times + (lags - time)[:, None]) / left) ** (5 / 8) * (8 / 5 * frequency * left)
-    unwind = (taper * turned(cycles + series.base * times)).astype(np.complex64)
-    products = np.einsum("mln,ln->ml", series.values.take(samples, axis=1, mode="clip"), unwind)
+    unwind = (taper * turned(cycles + grid.base * times)).astype(np.complex64)
+    products = np.einsum("mln,ln->ml", series.take(samples, axis=1, mode="clip"), unwind)
     swept = frequency + drift * length * np.linspace(-0.5, 0.5, 16)
-    root = np.sqrt((taper**2).sum(axis=1) * series.step)
-    snr = ratio(products * (series.step / math.sqrt(residual.window.stop)), root)
-    return snr, np.outer(np.sqrt(series.weights_at(swept)).mean(axis=1), root)
+    root = np.sqrt((taper**2).sum(axis=1) * grid.step)
+    snr = ratio(products * (grid.step / math.sqrt(residual.window.stop)), root)
+    return snr, np.outer(np.sqrt(residual.mean_weights(site, swept, swept)).mean(axis=1), root)
 
 
 def pair_power(residual: Residual, trigger: Trigger) -> float:
