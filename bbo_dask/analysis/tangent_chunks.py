@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbo_dask.analysis.chunks import SiteChunk
+from bbo_dask.analysis.tangents import expanded
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
 from bbo_dask.numerics.panels import ENVELOPE_NODES, Panels, to_polynomial
@@ -102,7 +103,7 @@ class TangentChunk:
         selected: Array,
         bases: Iterable[Array],
     ) -> "TangentChunk":
-        """The `bases` of the `selected` binaries come in pieces, which are never all held."""
+        """The `selected` binaries' `compact` bases come in pieces, which are never all held."""
         among = np.where(selected, np.cumsum(selected) - 1, -1).astype(np.int32)
         rows, done = np.flatnonzero(selected), 0
         strands: list[_Strand] = []
@@ -110,7 +111,9 @@ class TangentChunk:
             for batch in batches(len(piece), _BATCH):
                 own = slice(rows[done + batch.start], rows[done + batch.stop - 1] + 1)
                 waves = Waves(fitted.take(own), network)
-                strands += _strands(site, waves, among, own, piece[batch], done + batch.start)
+                strands += _strands(
+                    site, waves, among, own, expanded(piece[batch]), done + batch.start
+                )
             done += len(piece)
         return cls(selected, strands, site.carriers, fitted)
 

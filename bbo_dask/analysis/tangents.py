@@ -74,6 +74,21 @@ def _harmonics_first(unit: Array) -> Array:
     return bases
 
 
+def compact(bases: Array, shared: int) -> Array:
+    """The vectors of the `shared` coordinates, and one column for the diagonal of any others."""
+    if bases.shape[-1] == shared:
+        return bases
+    return np.concatenate([bases[..., :shared], bases[..., shared:].sum(-1, keepdims=True)], -1)
+
+
+def expanded(bases: Array) -> Array:
+    """The reverse of `compact`."""
+    size, width = bases.shape[-2:]
+    if size == width:
+        return bases
+    return np.concatenate([bases[..., :-1], bases[..., -1:] * np.eye(size)[:, width - 1 :]], -1)
+
+
 def _loss(vectors: Array, track: Track, size: int, correlator: Correlator, window: Window) -> Array:
     panels, frequency = track.panels, track.signal.frequency
     taper = window.taper_at(panels.times(frequency.shape[1]))[:, None] ** 2

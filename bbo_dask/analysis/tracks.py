@@ -15,7 +15,7 @@ from bbo_dask.analysis.correlation import BinnedFilter, Correlator, Stages
 from bbo_dask.analysis.inspection import Inspector, Tally
 from bbo_dask.analysis.lost_power import probe
 from bbo_dask.analysis.tangent_chunks import TangentChunk
-from bbo_dask.analysis.tangents import ChannelRows, projected_part
+from bbo_dask.analysis.tangents import ChannelRows, compact, projected_part
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum
@@ -36,7 +36,7 @@ _CHUNK_BATCH = 1000  # the same, within one chunk
 class Bases(NamedTuple):
     """Of some binaries."""
 
-    vectors: Array
+    vectors: Array  # `compact`
     loss: Array  # both as from `ChannelRows.orthonormalise`
     preconditioner: Array | None  # of a damped projection, `packed`
 
@@ -58,8 +58,9 @@ class Chunk:
     def taper(self) -> Array:
         return self.chunking.taper(self.index)
 
-    def spectrum(self, samples: Array) -> Spectrum:
-        return Spectrum(self.chunking.first_bin, scipy.fft.fft(samples, norm="ortho"))
+    def spectrum(self, samples: Array, *, overwrite: bool = False) -> Spectrum:
+        values = scipy.fft.fft(samples, norm="ortho", overwrite_x=overwrite)
+        return Spectrum(self.chunking.first_bin, values)
 
 
 class ChunkData(Protocol):
@@ -114,21 +115,20 @@ class TrackModel:
         self, binaries: FitCoordinates, correlator: Correlator, tolerance: float | None
     ) -> Bases:
         """With a `tolerance`, for the damped projection of a crowd."""
-        shape = binaries.size, 2, 2, binaries.dimension, binaries.dimension
-        vectors, loss = np.empty(shape), np.zeros(1 + correlator.sub_bands)
-        blocks = []
+        vectors, blocks, loss = [], [], np.zeros(1 + correlator.sub_bands)
         network, window = self.network, self.chunking.window
         for rows in batches(binaries.size, _BATCH):
             own = binaries.take(rows)
             tracks = self._follow(own, SENSITIVE_CHANNELS if tolerance else CORRELATED_CHANNELS)
             pair = ChannelRows.of(projected_part(tracks[0], own), own.size, network, window)
-            vectors[rows], lost = pair.orthonormalise(correlator, window)
+            bases, lost = pair.orthonormalise(correlator, window)
+            vectors.append(compact(bases, own.chirp_coordinates.stop))
             loss += lost
             if tolerance:
                 whole = network_factor(tracks, own.size, network, window)
-                powers = crowding.error_powers(whole, pair.factor, own, vectors[rows])
+                powers = crowding.error_powers(whole, pair.factor, own, bases)
                 blocks.append(packed(crowding.preconditioner(powers, tolerance)).astype(np.float32))
-        return Bases(vectors, loss, np.concatenate(blocks) if blocks else None)
+        return Bases(np.concatenate(vectors), loss, np.concatenate(blocks) if blocks else None)
 
     def lay_out(
         self,
@@ -189,21 +189,33 @@ def correlate(
     inspect: Inspector,
 ) -> Tally:
     """`amounts` are of this chunk's vectors, if it has any. `probing` is whether any chunk has."""
+    # First, while its working arrays are the only large ones.
+    samples = data.aside(chunk, vectors, amounts)
+    aside = None if samples is None else chunk.spectrum(samples, overwrite=True)
+    stages, probed = _stages(chunk, data, vectors, amounts, (binned, draw) if probing else None)
+    return Tally(binned.correlate(stages, probed), inspect(stages, aside, binned, chunk.index))
+
+
+def _stages(
+    chunk: Chunk,
+    data: ChunkData,
+    vectors: TangentChunk | None,
+    amounts: Array | None,
+    probe_from: tuple[BinnedFilter, tuple] | None,
+) -> tuple[Stages, Spectrum | None]:
+    """The data's, and the probe before and after the projection."""
     parts, probed = data.subtracted(chunk, vectors), None
-    if probing:
-        parts = _with_probe(chunk, parts, binned, draw)
+    if probe_from:
+        parts = _with_probe(chunk, parts, *probe_from)
     before = after = chunk.spectrum(parts)
-    if probing:
+    if probe_from:
         if vectors is not None and amounts is not None:
-            after = chunk.spectrum(parts - vectors.combine(amounts) * chunk.taper)
+            parts -= vectors.combine(amounts) * chunk.taper
+            after = chunk.spectrum(parts, overwrite=True)
         probed = Spectrum(before.start, np.stack([before.values[-1], after.values[-1]]))
         before, after = before.pick(slice(-1)), after.pick(slice(-1))
     raw = before
     if vectors is not None:
         raw = Spectrum(before.start, before.values.copy())
         raw.values[0] = chunk.spectrum(data.unsubtracted(chunk)).values
-    stages, aside = Stages(raw, before, after), data.aside(chunk, vectors, amounts)
-    findings = inspect(
-        stages, None if aside is None else chunk.spectrum(aside), binned, chunk.index
-    )
-    return Tally(binned.correlate(stages, probed), findings)
+    return Stages(raw, before, after), probed

@@ -156,4 +156,5 @@ class EnvelopeResidual:
             if amounts is not None:
                 shares = members.T[vectors.selected, None, None, :, None]
                 pairs[:, 1] -= vectors.combine(amounts[..., :1, :] * shares)
-        return samples * chunk.taper
+        samples *= chunk.taper
+        return samples

@@ -28,13 +28,18 @@ def _set_aside(
     """C of the unresolved binaries and of each population, and its share of the projected C."""
     if aside is None:
         return {"unresolved": np.array(0.0)}
-    parts = aside.view(binned.band).reshape(-1, 2, 2, len(binned.band))
-    joined = np.concatenate([parts, projected.view(binned.band)[None]])
-    products = binned.products(Spectrum(binned.band.start, joined))[0]
-    totals = {"unresolved": products[0, 0]}
-    if len(parts) > 1:
-        totals["signals"] = np.diagonal(products)[1:-1:2]
-        totals["leftovers"] = (products[-1] + products[:, -1])[2:-1:2] / 2
+    unresolved, *populations = aside.view(binned.band).reshape(-1, 2, 2, len(binned.band))
+
+    def products(*parts: Array) -> Array:
+        return binned.products(Spectrum(binned.band.start, np.stack(parts)))[0]
+
+    totals = {"unresolved": products(unresolved)[0, 0]}
+    if populations:
+        totals["signals"] = np.array([products(each)[0, 0] for each in populations[::2]])
+        mixed = np.array(
+            [products(each, projected.view(binned.band)) for each in populations[1::2]]
+        )
+        totals["leftovers"] = (mixed[:, 0, 1] + mixed[:, 1, 0]) / 2
     return totals
 
 
