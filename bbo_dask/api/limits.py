@@ -17,7 +17,7 @@ from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import SourceParameters
 from bbo_dask.sources.effects import LARGEST_ECCENTRICITY
 
-_DRIVER_BYTES_PER_BINARY = 2000  # the catalog, the fits and the result
+_DRIVER_BYTES_PER_BINARY = 2500  # the catalog, the fits and the result
 _FEWEST_BINS = 10
 _REFUSED_ECCENTRICITY = 0.1
 _SHORTEST_TAPER = 0.005

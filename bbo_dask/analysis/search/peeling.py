@@ -43,6 +43,7 @@ _LARGE_MISFIT = 70.0  # χ² that a group loses when the sites' phases are tied 
 _SWEEPS = 4
 _REMATCHES = 3
 _OUTDATED = 1.5  # growth of the number of binaries, after which a fit is repeated
+_UPSET = 30.0  # a gain in χ² after which a refit is checked; noise gives less to 11 parameters
 
 
 @dataclass(eq=False)
@@ -51,7 +52,7 @@ class _Entry:
 
     found: Found
     ends: Array  # its `end_bins`
-    settled_among: int = 0  # so many had been found when a refit last left it as it was
+    settled_among: int = 0  # so many had been found when a refit last changed it little
 
 
 class Peeling:
@@ -171,9 +172,10 @@ class Peeling:
             if self._rate(fit, row, fit.gain - rest.gain) < self.rate:
                 break
             fit = rest
-        if len(fit.members) < len(group) or fit.gain > before + SETTLED:
+        gained = fit.gain - before if len(fit.members) == len(group) else np.inf
+        if gained > SETTLED:
             self._replace(group, fit.members)
-        else:
+        if gained < _UPSET:
             for entry in group:
                 entry.settled_among = self._total
 
