@@ -39,7 +39,11 @@ def timed(function: Callable[..., Any], *arguments: Any, out: Path) -> Any:
 
 def score(truth: xr.Dataset, found: xr.Dataset) -> str:
     """A candidate is a binary if both have the same frequency and chirp mass, within 5σ."""
-    true, own = (SourceParameters.from_masses(**catalog_columns(each)) for each in (truth, found))
+    effects = config.signal_effects._replace(harmonics=False)
+    true, own = (
+        SourceParameters.from_masses(**catalog_columns(each, effects), effects=effects)
+        for each in (truth, found)
+    )
     is_found = np.zeros(len(true.phase), dtype=bool)
     for row, candidate in found.to_pandas().iterrows():
         alive = np.flatnonzero(true.coalescence_time > candidate["middle_time"])

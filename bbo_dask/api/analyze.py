@@ -159,10 +159,11 @@ def analyze_at(
             if job is None:
                 return analysed(given, plan, client, folder)
             found = _searched(job, client, folder, progress)
-            inputs = replace(given, catalog=catalog_columns(found))
+            inputs = replace(given, catalog=catalog_columns(found, config.catalog_effects))
             try:
                 return _with_search(analysed(inputs, observed.plan(inputs), client, folder), found)
             except (InputError, RunError) as error:
+                cautions.say(found)  # which may name the cause
                 if folder is None:
                     raise
                 kept = f"With other settings, give {folder / CANDIDATES_FILE} as the candidates."

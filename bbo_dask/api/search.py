@@ -98,7 +98,8 @@ class DataSearch:
 
 def search_identity(config: Config) -> dict[str, Any]:
     """The settings of a search that is carried out, whatever `search.enabled` says."""
-    return identity(config, "search", search={"enabled": True})
+    spins = {"spins": True} if config.template_effects.spins else {}
+    return identity(config, "search", search={"enabled": True, **spins})
 
 
 def preview_search(placement: Placement, data: Any, config: Config) -> str:

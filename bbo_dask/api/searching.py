@@ -34,7 +34,8 @@ def prepared(config: Config, network: Network, window: Window) -> Search:
             f"{window.nyquist:g} Hz; lower it"
         )
     frequencies = low, min(high, window.nyquist)
-    bank = Bank(window, frequencies, options.chirp_masses, options.drift_steps)
+    spins = config.template_effects.spins
+    bank = Bank(window, frequencies, options.chirp_masses, options.drift_steps, spins)
     cost.check_bank(bank)
     check_taper(window, " for the search")
     if window.stop < _SHORTEST or not bank.tiles:
@@ -106,8 +107,10 @@ def cautions(search: Search, harvest: Harvest, config: Config, offset: float = 0
         yield (
             f"the search leaves power that none of its binaries explains, the loudest at "
             f"{loud[0].frequency:.4f} Hz (t = {loud[0].time + offset:.3g} s, SNR "
-            f"{loud[0].power ** 0.5:.0f}). It may be a glitch, or a binary that is blended, "
-            "spinning or outside search.chirp_masses, and it biases omega_hat upwards."
+            f"{loud[0].power ** 0.5:.0f}). It may be a glitch, or a binary that is blended or "
+            "outside search.chirp_masses, and it biases omega_hat upwards."
+            + " If it may be spinning, set fit.spins."
+            * (not search.bank.spins)
         )
     if rows := [row for row, each in enumerate(harvest.candidates) if each.astray]:
         yield (

@@ -16,7 +16,7 @@ from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.simulation.matching import match
 from bbo_dask.sources.gwtc import POPULATIONS
 from bbo_dask.variables import describe
-from bbo_dask.variables.catalog import CATALOG_VARIABLES
+from bbo_dask.variables.catalog import CATALOG_VARIABLES, OPTIONAL_VARIABLES
 from bbo_dask.variables.run import GROUP_VARIABLES, ROOT_VARIABLES
 
 MISSED = "missed by the search"
@@ -41,7 +41,8 @@ def blind_result(experiment: Experiment, blind: BlindOutcome, truth: Selection) 
     assert experiment.blind is not None
     search, (harvest, plan, outcome) = experiment.blind.search, blind
     candidates = candidates_dataset(search, harvest)
-    columns = {name: candidates[name].to_numpy() for name in CATALOG_VARIABLES if name != "binary"}
+    names = CATALOG_VARIABLES | OPTIONAL_VARIABLES
+    columns = {name: candidates[name].to_numpy() for name in names if name in candidates.data_vars}
     # Nothing tells a candidate's population.
     result = run_result(replace(experiment, plan=plan, catalog=columns, populations=None), outcome)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bbo_dask.arrays import Array
-from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS, delay
 from bbo_dask.numerics.panels import LARGEST_RATIO, LONGEST_PANEL, Panels
@@ -70,10 +69,6 @@ class Window:
         if self.taper:
             values[rising] *= np.sin(np.pi / 2 / self.ramp * edge[rising]) ** 2
         return values
-
-    def knots(self, chirp_mass: Array, eta: Array) -> Array:
-        """`line_knots` of the main harmonic with no other effect, for a chirp mass in M☉."""
-        return self.line_knots(Chirp(chirp_mass, chirp_mass * SOLAR_MASS_SECONDS, eta), MAIN)
 
     def line_knots(self, chirp: Chirp, order: Array | int) -> Array:
         """Times to coalescence at the two ends of the fade and the passband's four, `(2|6, n)`."""

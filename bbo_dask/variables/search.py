@@ -17,6 +17,10 @@ SEARCH_VARIABLES = {
 
 CANDIDATE_VARIABLES = {
     **CATALOG_VARIABLES,
+    **dict.fromkeys(
+        ("chi_1", "chi_2"),
+        Variable("1", "effective aligned spin; only if the templates have spins"),
+    ),
     "snr": Variable("1", "network signal-to-noise ratio, with no taper"),
     "snr_over_floor": Variable("1", "SNR in A and E of the tapered data, over the measured floor"),
     "snr_weakest_site": Variable("1", "the same at the site that has the least"),
@@ -35,6 +39,7 @@ CANDIDATE_VARIABLES = {
             "ecliptic_longitude",
         )
     },
+    "sigma_chi_eff": Variable("1", "standard error of chi_1 and chi_2; near 0.3, unmeasured"),
     "true_binary": Variable("1", "row of the true binary, or -1; in a blind run only"),
 }
 

@@ -28,6 +28,7 @@ from bbo_dask.signals.window import Window
 from bbo_dask.simulation.matching import match
 from bbo_dask.sources.background import PowerLaw
 from bbo_dask.sources.binaries import SourceParameters
+from bbo_dask.sources.effects import Effects
 from bbo_dask.sources.population import isotropic_angles
 from bbo_dask.sources.waveform import chirp_mass_and_eta, time_to_coalescence
 
@@ -170,6 +171,28 @@ def test_black_holes_that_pass_in_hours():
     assert (truth.coalescence_time < window.stop).all()
     harvest = searched(rng, truth, Bank(window, (0.25, 0.35), (20, 300), 32))
     assert_all_found(harvest, truth, window)
+
+
+@pytest.mark.parametrize("spins", [(0.4, -0.3), (-0.8, -0.8)])
+def test_a_loud_spinning_binary_is_one_candidate_if_the_bank_has_spins(spins):
+    rng, window = np.random.default_rng(0), Window(1e5, 0.65, 0.05)
+    truth = sky(rng, (35, 12, 0.32, 2000), (1.4, 1.4, 0.35, 100), window=window)
+    chi_1, chi_2 = np.array([spins, (0, 0)]).T
+    columns = {name: getattr(truth, name) for name in truth._fields[:7]}
+    masses = np.array([[35, 1.4], [12, 1.4]])
+    truth = SourceParameters.from_masses(
+        *masses, Effects(spins=True), chi_1=chi_1, chi_2=chi_2, **columns
+    )
+    harvest = searched(rng, truth, Bank(window, (0.34, 0.36), (0.8, 30), 64, spins=True))
+    assert_all_found(harvest, truth, window)
+    found = harvest.columns(NETWORK, window, 0)
+    # χ₁ − χ₂ is not fitted. By the 1.5PN term, χ_eff makes up for it with a part of `spin_skew`.
+    share = 76 * truth.eta[0] / (113 - 76 * truth.eta[0])
+    allowed = 4 * found["sigma_chi_eff"][0] + share * abs(truth.spin_skew[0])
+    assert abs(found["chi_1"][0] - truth.chi_eff[0]) < allowed
+    assert found["chi_1"][1] == 0
+    miss = chirp_mass_and_eta(found["mass_1"], found["mass_2"])[0] - truth.chirp_mass
+    assert (np.abs(miss) < 4 * found["sigma_chirp_mass"]).all()
 
 
 def test_the_errors_describe_the_scatter():

@@ -19,6 +19,7 @@ from bbo_dask import (
     run,
     run_graph,
     search,
+    simulate,
     sweep,
     tdi_signal,
     write_report,
@@ -147,6 +148,29 @@ def test_a_binary_outside_the_bank_gives_a_warning(client):
         changes = {"foreground.catalog": heavy, "search.chirp_masses": (0.8, 8)}
         assert run(BLIND.updated(changes), client)["n_candidates"] == 0
     assert any("none of its binaries explains" in str(each.message) for each in said)
+
+
+def test_spins_reach_the_candidates_and_the_fit_and_are_part_of_a_folder(tmp_path, client):
+    heavy = binary(0.3, mass_1=70.0, mass_2=30.0, luminosity_distance=1000.0)
+    config = SMALL.updated(
+        {
+            "foreground.catalog": catalog(heavy | {"chi_1": 0.6, "chi_2": 0.6}),
+            "waveform.spins": True,
+            "search.chirp_masses": (20, 60),
+            "search.drift_steps": 32,
+        }
+    )
+    simulate(config, out=tmp_path / "data")
+    found = search(tmp_path / "data", config, client, out=tmp_path / "search")
+    assert abs(found["chi_1"].item() - 0.6) < 4 * found["sigma_chi_eff"].item() < 0.3
+    stored = read_catalog(tmp_path / "search" / "candidates.csv", config)
+    np.testing.assert_allclose([stored["chi_1"], stored["chi_2"]], [found["chi_1"]] * 2)
+    blind = analyze(tmp_path / "data", None, config, client)
+    known = analyze(tmp_path / "data", tmp_path / "data" / "truth.nc", config, client)
+    assert abs(blind["omega_hat"] - known["omega_hat"]) < 0.01 * known["omega_sigma"]
+    without = config.updated({"fit.spins": False})
+    with pytest.raises(InputError, match="spins"):
+        search(tmp_path / "data", without, client, out=tmp_path / "search")
 
 
 def test_a_blind_run_of_several_populations_with_spins_and_harmonics():

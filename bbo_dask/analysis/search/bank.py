@@ -80,6 +80,7 @@ class Bank:
     frequencies: tuple[float, float]
     chirp_masses: tuple[float, float]
     drift_steps: int
+    spins: bool = False  # whether a binary that is followed may have them
 
     @cached_property
     def reach(self) -> tuple[float, float]:

@@ -12,7 +12,6 @@ import numpy as np
 from bbo_dask.analysis.search.residual import Found, Residual, Site
 from bbo_dask.analysis.search.sampling import Grid
 from bbo_dask.arrays import Array, ratio
-from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
 from bbo_dask.instrument.response import phasor
 from bbo_dask.instrument.weighting import weighting_psd
@@ -20,6 +19,7 @@ from bbo_dask.numerics.panels import NODES, Panels
 from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.sources.harmonics import MAIN
 
 BLOCKS = 96
 _RUNS = 32  # in a block
@@ -112,7 +112,7 @@ class Blocks:
         coalescence = float(binary.reference_time[0] + chirp.time_left[0])
         # Even in time for a slow chirp, and shrinking towards coalescence for a fast one.
         left = np.geomspace(coalescence - span[0], coalescence - span[1], 2 * count + 1)
-        fading, gone = residual.window.knots(chirp.chirp_mass / SOLAR_MASS_SECONDS, chirp.eta)[:, 0]
+        fading, gone = residual.window.line_knots(chirp, MAIN)[:, 0]
         fade = np.sin(np.pi / 2 * np.clip((left[1::2] - gone) / (fading - gone), 0, 1)) ** 2
         waves = Waves(binary, self.network)
         paths = [_Path.of(residual, site, waves, coalescence - left) for site in self.sites]
@@ -151,6 +151,6 @@ class Blocks:
 def whole_span(residual: Residual, binary: FitCoordinates) -> Span:
     """When any site may see the binary, up to the middle of its fade."""
     chirp, window = binary.chirp, residual.window
-    fade = window.knots(chirp.chirp_mass / SOLAR_MASS_SECONDS, chirp.eta).mean()
+    fade = window.line_knots(chirp, MAIN).mean()
     gone = float(binary.reference_time[0] + chirp.time_left[0] - fade)
     return -ORBIT_RADIUS, min(window.stop + ORBIT_RADIUS, gone)

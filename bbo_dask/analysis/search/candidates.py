@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bbo_dask.analysis.search.bank import Trigger
-from bbo_dask.analysis.search.local_fit import DRIFT, ETA, FREQUENCY, SKY
+from bbo_dask.analysis.search.local_fit import FREQUENCY, SKY
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.response import SkyFrame
 from bbo_dask.signals.tracks import observed_snr
 from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
+from bbo_dask.sources.effects import NO_EFFECTS
 from bbo_dask.sources.population import Columns
 
 
@@ -47,9 +48,13 @@ class Harvest(NamedTuple):
         binaries = self.binaries
         moved = binaries._replace(reference_time=binaries.reference_time + offset).parameters()
         spread = np.sqrt(np.maximum(1 - 4 * moved.eta, 0))
-        columns = moved.columns()
+        columns = moved.having(NO_EFFECTS).columns()
         del columns["total_mass"], columns["reduced_mass"]
-        errors = np.array([_errors(each) for each in self.candidates]).reshape(-1, len(_ERRORS))
+        names = list(_ERRORS)
+        if moved.chi_eff is not None:
+            columns |= {"chi_1": moved.chi_eff, "chi_2": moved.chi_eff}
+            names.append("chi_eff")
+        errors = np.array([_errors(each) for each in self.candidates]).reshape(-1, len(names))
         return {
             "mass_1": moved.total_mass * (1 + spread) / 2,
             "mass_2": moved.total_mass * (1 - spread) / 2,
@@ -60,7 +65,7 @@ class Harvest(NamedTuple):
             "false_alarm_rate": np.array([each.false_alarm_rate for each in self.candidates]),
             "middle_time": binaries.reference_time + offset,
             "middle_frequency": binaries.chirp.frequency_and_drift()[0],
-            **{f"sigma_{name}": own for name, own in zip(_ERRORS, errors.T, strict=True)},
+            **{f"sigma_{name}": own for name, own in zip(names, errors.T, strict=True)},
         }
 
 
@@ -76,10 +81,10 @@ _ERRORS = (
 
 
 def _errors(candidate: Candidate) -> Array:
-    """Standard errors of `_ERRORS`."""
+    """Standard errors of `_ERRORS`, and of χ_eff if it has that."""
     binary, factor = candidate.binary, candidate.errors
     chirp, values = binary.chirp, binary.parameters()
-    left, mass, eta = np.linalg.solve(chirp.jacobian()[0, :3, :3], factor[[FREQUENCY, DRIFT, ETA]])
+    left, mass, eta, *spin = np.linalg.solve(chirp.jacobian()[0], factor[binary.chirp_coordinates])
     # The amplitude is (√|right| + √|left|)²/4 in the two circular polarisations.
     plus, cross = factor[0:4:2] + 1j * factor[1:4:2]
     sizes, changes = [], []
@@ -98,5 +103,6 @@ def _errors(candidate: Candidate) -> Array:
         values.luminosity_distance * distance,
         standard.v[:, 0] @ tilt,
         standard.u[:, 0] @ tilt / np.cos(values.ecliptic_latitude),
+        *spin,
     ]
     return np.linalg.norm(rows, axis=1)

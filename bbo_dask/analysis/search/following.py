@@ -9,6 +9,7 @@ from bbo_dask.analysis.search.blocks import Blocks, Span, whole_span
 from bbo_dask.analysis.search.local_fit import LocalFit, aligned
 from bbo_dask.analysis.search.residual import Found, Residual
 from bbo_dask.analysis.search.sky import locate
+from bbo_dask.analysis.search.spins import spinning
 from bbo_dask.arrays import Array
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates
@@ -16,6 +17,7 @@ from bbo_dask.sources.binaries import FitCoordinates
 _FAINT = 400.0  # SNR² below which the span grows slowly, and must gain power at each step
 _GROWTH = (1.5, 2.5)  # of the span, for a faint binary and for a loud one
 SURE = 50.0  # SNR² at one site, which noise at a wrong lag does not reach
+_WORTH_A_SPIN = 9.0  # gain in χ², 3σ
 _STAGES = 40
 _STRETCHES = 4  # on each side of a trigger, that are summed for its direction
 
@@ -69,6 +71,14 @@ def _widened(binary: FitCoordinates, span: Span, whole: Span, factor: float) -> 
     return start, stop
 
 
+def _with_spin_if_needed(fit: LocalFit, tolerance: float) -> LocalFit:
+    ((binary, turns),) = fit.members
+    if binary.chirp.spins is not None:
+        return fit
+    trial = fit.of([Found(spinning(binary), turns)]).converge(tolerance)
+    return trial if trial.gain > fit.gain + _WORTH_A_SPIN else fit
+
+
 def follow_up(residual: Residual, trigger: Trigger, seed: FitCoordinates) -> LocalFit | None:
     """The fit of the whole track that begins with `seed`; None if it fades on the way."""
     middle = float(seed.reference_time[0])
@@ -99,6 +109,8 @@ def follow_up(residual: Residual, trigger: Trigger, seed: FitCoordinates) -> Loc
             if power > 0.9 * best
         ]
         fit = max(fits, key=lambda each: each.gain)
+        if residual.bank.spins and fit.gain > _FAINT:
+            fit = _with_spin_if_needed(fit, tolerance)
         if last:
             return fit
         if fit.gain < gain < _FAINT / 4:

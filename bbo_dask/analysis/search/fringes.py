@@ -48,8 +48,8 @@ def _steps_to_fringe(fit: LocalFit, row: int, reach: int) -> Array:
     width, bend = tangents[row].columns.shape[1], found.binary.dimension
     index = np.arange(len(tangents) * width).reshape(-1, width)
     sky = [*index[row, SKY], index[row, bend]]
-    # η stays, as it may be at its bound.
-    fixed = [*sky, *index[:, bend], *index[:, ETA], *index[:row, SKY].ravel()]
+    # η and the spin stay, as they may be at their bounds.
+    fixed = [*sky, *index[:, ETA : bend + 1].ravel(), *index[:row, SKY].ravel()]
     free = np.setdiff1d(index, fixed)
     weights = np.concatenate([precision(each, width) for each in fit.members])
     system = np.vstack([np.hstack([each.columns for each in tangents]), np.diag(weights)])

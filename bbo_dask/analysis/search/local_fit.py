@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from bbo_dask.analysis.search.blocks import Blocks, Linearised
 from bbo_dask.analysis.search.residual import Found
 from bbo_dask.analysis.search.sky import USUAL_ETA, best_amplitudes
+from bbo_dask.analysis.search.spins import alike, spin_cost, spin_prior
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.instrument.response import phasor
@@ -97,8 +98,9 @@ class LocalFit:
     ) -> None:
         """No chirp mass goes below `lightest`, in M☉."""
         self.blocks, self.data, self._lightest = blocks, data, lightest
-        self.members = list(members)
-        self.models = [blocks.model(each) for each in members]
+        binaries = alike(each.binary for each in members)
+        self.members = [Found(b, each.turns) for b, each in zip(binaries, members, strict=True)]
+        self.models = [blocks.model(each) for each in self.members]
 
     def of(self, members: Sequence[Found]) -> "LocalFit":
         """Other binaries against the same data."""
@@ -124,7 +126,8 @@ class LocalFit:
 
     def _cost(self, members: Sequence[Found], models: Sequence[Linearised]) -> float:
         misfit = np.sum(np.abs(self.data - sum(model.signal for model in models)) ** 2)
-        return float(misfit + sum(np.log(m.binary.chirp.eta[0] / USUAL_ETA) ** 2 for m in members))
+        priors = (np.log(b.chirp.eta[0] / USUAL_ETA) ** 2 + spin_cost(b) for b, _ in members)
+        return float(misfit + sum(priors))
 
     def converge(self, tolerance: float) -> "LocalFit":
         """Until a step would gain less than `tolerance` in χ²."""
@@ -155,7 +158,9 @@ class LocalFit:
         columns = np.hstack([Tangents.of(self.blocks, model).columns for model in self.models])
         count, bend = len(self.members), self.members[0].binary.dimension
         width = columns.shape[1] // count
-        misfit = share * self.left_over.ravel().view(float)
+        rows, misses = zip(*(spin_prior(binary, width) for binary, _ in self.members), strict=True)
+        columns = np.vstack([columns, block_diag(*rows)])
+        misfit = share * np.concatenate([self.left_over.ravel().view(float), *misses])
         reduced = triangular(np.column_stack([columns, misfit]))[:-1]
         weights = np.array([precision(each, width) for each in self.members])
         weights[:, SKY] /= share

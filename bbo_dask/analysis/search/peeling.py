@@ -29,6 +29,7 @@ from bbo_dask.analysis.search.significance import (
     persists,
 )
 from bbo_dask.analysis.search.sky import locate, pair_power
+from bbo_dask.analysis.search.spins import spinning
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum
@@ -201,7 +202,9 @@ class Peeling:
             free, uneven = fit.gain, [imbalance(fit, row) > UNEVEN for row in range(len(powers))]
             lock(fit)
             for row, found in enumerate(fit.members):
-                errors = error_factor(fit.blocks, found, fit.models[row])
+                if self.residual.bank.spins:  # which widen the errors, also where none was needed
+                    found = found._replace(binary=spinning(found.binary))
+                errors = error_factor(fit.blocks, found)
                 weakest = fit.blocks.by_site(np.abs(fit.models[row].signal) ** 2).min()
                 astray = uneven[row] or free - fit.gain > _LARGE_MISFIT
                 candidates.append(

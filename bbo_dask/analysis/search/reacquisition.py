@@ -100,5 +100,5 @@ def _turned_to(k: Array, binary: FitCoordinates, blocks: Blocks, profile: Array)
         norms = np.linalg.norm(columns, axis=1)
         missing = (carrier.phase - chirp.evolve(elapsed)[0][0]) * profile
         step = np.linalg.lstsq(columns.T / norms, missing)[0] / norms
-        chirp = chirp.moved(np.append(step[1:], 0)[None])
+        chirp = chirp.moved(np.pad(step[1:], (0, chirp.dimension - 2))[None])
     return binary._replace(chirp=chirp)

@@ -11,6 +11,7 @@ import scipy.fft
 
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.sampling import Grid
+from bbo_dask.analysis.search.spins import alike
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import constellation
@@ -162,7 +163,7 @@ class Residual:
         """Take off exact signals, and put others back. They share one transform."""
         if not (changes := [*binaries, *instead_of]):
             return
-        together = FitCoordinates.join(each.binary for each in changes)
+        together = FitCoordinates.join(alike(each.binary for each in changes))
         occupied = covering_bins(occupied_bins(together.parameters(), self.window))
         if not (bins := common_bins(occupied, self.spectrum.bins)):
             return

@@ -18,6 +18,7 @@ from bbo_dask.analysis.search.local_fit import (
     triangular,
 )
 from bbo_dask.analysis.search.residual import Found
+from bbo_dask.analysis.search.spins import spin_prior
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.signals.fisher_factors import inverse
 
@@ -39,7 +40,7 @@ def false_alarm_rate(bank: Bank, blocks: Blocks, model: Linearised, power: float
     ranges[FREQUENCY] = math.log(bank.reach[1] / bank.reach[0])
     ranges[DRIFT] = 5 / 3 * math.log(bank.chirp_masses[1] / bank.chirp_masses[0]) + 0.4
     ranges[ETA] = math.log(ETA_RANGE[1] / ETA_RANGE[0])
-    ranges[bend] = 0
+    ranges[ETA + 1 : bend + 1] = 0  # no peak of the noise is loud enough to be given a spin
     factor = triangular(columns)[AMPLITUDES.stop :, AMPLITUDES.stop :]
     power = max(power, 0.0)
     scale = math.sqrt(power / np.sum(np.abs(model.signal) ** 2) / (2 * np.pi))
@@ -69,14 +70,15 @@ def persists(data: Array, signal: Array) -> bool:
     return bool(np.median(ratio(np.bincount(pieces, seen), norms)[norms > 0]) > 0.5)
 
 
-def error_factor(blocks: Blocks, found: Found, model: Linearised) -> Array:
+def error_factor(blocks: Blocks, found: Found) -> Array:
     """F, `(coordinate, any)`, such that F Fᵀ is the fit coordinates' covariance over all fringes.
 
     The amplitudes' common phase is the one at the first site.
     """
     dimension = found.binary.dimension
-    columns = Tangents.of(blocks, model).columns
+    columns = Tangents.of(blocks, blocks.model(found)).columns
     weights = precision(found, columns.shape[1])
     weights[SKY] = 1
-    system = np.delete(np.vstack([columns, np.diag(weights)]), dimension, axis=1)
+    priors = np.diag(weights), spin_prior(found.binary, len(weights))[0]
+    system = np.delete(np.vstack([columns, *priors]), dimension, axis=1)
     return inverse(triangular(system))[:dimension]
