@@ -19,7 +19,7 @@ CANDIDATE_VARIABLES = {
     **CATALOG_VARIABLES,
     **dict.fromkeys(
         ("chi_1", "chi_2"),
-        Variable("1", "effective aligned spin; only if the templates have spins"),
+        Variable("1", "aligned spin, the same for both bodies; only with fit.spins"),
     ),
     "snr": Variable("1", "network signal-to-noise ratio, with no taper"),
     "snr_over_floor": Variable("1", "SNR in A and E of the tapered data, over the measured floor"),

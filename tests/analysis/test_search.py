@@ -173,17 +173,23 @@ def test_black_holes_that_pass_in_hours():
     assert_all_found(harvest, truth, window)
 
 
-@pytest.mark.parametrize("spins", [(0.4, -0.3), (-0.8, -0.8)])
-def test_a_loud_spinning_binary_is_one_candidate_if_the_bank_has_spins(spins):
+@pytest.mark.parametrize(
+    ("pair", "spins", "snr"),
+    [
+        pytest.param((35, 12), (0.4, -0.3), 2000, id="beyond what eta can mimic"),
+        pytest.param((76, 43), (-0.4, -0.4), 9000, id="hidden by its own floor"),
+    ],
+)
+def test_a_loud_spinning_binary_is_one_candidate_if_the_bank_has_spins(pair, spins, snr):
     rng, window = np.random.default_rng(0), Window(1e5, 0.65, 0.05)
-    truth = sky(rng, (35, 12, 0.32, 2000), (1.4, 1.4, 0.35, 100), window=window)
+    truth = sky(rng, (*pair, 0.32, snr), (1.4, 1.4, 0.35, 100), window=window)
     chi_1, chi_2 = np.array([spins, (0, 0)]).T
     columns = {name: getattr(truth, name) for name in truth._fields[:7]}
-    masses = np.array([[35, 1.4], [12, 1.4]])
+    masses = np.array([pair, (1.4, 1.4)]).T
     truth = SourceParameters.from_masses(
         *masses, Effects(spins=True), chi_1=chi_1, chi_2=chi_2, **columns
     )
-    harvest = searched(rng, truth, Bank(window, (0.34, 0.36), (0.8, 30), 64, spins=True))
+    harvest = searched(rng, truth, Bank(window, (0.34, 0.36), (0.8, 60), 64, spins=True))
     assert_all_found(harvest, truth, window)
     found = harvest.columns(NETWORK, window, 0)
     # χ₁ − χ₂ is not fitted. By the 1.5PN term, χ_eff makes up for it with a part of `spin_skew`.

@@ -17,7 +17,7 @@ from bbo_dask.sources.binaries import FitCoordinates
 _FAINT = 400.0  # SNR² below which the span grows slowly, and must gain power at each step
 _GROWTH = (1.5, 2.5)  # of the span, for a faint binary and for a loud one
 SURE = 50.0  # SNR² at one site, which noise at a wrong lag does not reach
-_WORTH_A_SPIN = 9.0  # gain in χ², 3σ
+_WORTH_A_SPIN = 1.0  # gain in χ², the priors included
 _STAGES = 40
 _STRETCHES = 4  # on each side of a trigger, that are summed for its direction
 
@@ -71,12 +71,13 @@ def _widened(binary: FitCoordinates, span: Span, whole: Span, factor: float) -> 
     return start, stop
 
 
-def _with_spin_if_needed(fit: LocalFit, tolerance: float) -> LocalFit:
-    ((binary, turns),) = fit.members
-    if binary.chirp.spins is not None:
+def with_needed_spins(residual: Residual, fit: LocalFit, tolerance: float) -> LocalFit:
+    """A converged `fit`, or a better one whose binaries spin."""
+    has_spins = fit.members[0].binary.chirp.spins is not None
+    if has_spins or not residual.bank.spins or fit.gain < _FAINT:
         return fit
-    trial = fit.of([Found(spinning(binary), turns)]).converge(tolerance)
-    return trial if trial.gain > fit.gain + _WORTH_A_SPIN else fit
+    trial = fit.of([Found(spinning(b), turns) for b, turns in fit.members]).converge(tolerance)
+    return trial if trial.cost < fit.cost - _WORTH_A_SPIN else fit
 
 
 def follow_up(residual: Residual, trigger: Trigger, seed: FitCoordinates) -> LocalFit | None:
@@ -108,9 +109,7 @@ def follow_up(residual: Residual, trigger: Trigger, seed: FitCoordinates) -> Loc
             for start, power in options
             if power > 0.9 * best
         ]
-        fit = max(fits, key=lambda each: each.gain)
-        if residual.bank.spins and fit.gain > _FAINT:
-            fit = _with_spin_if_needed(fit, tolerance)
+        fit = with_needed_spins(residual, max(fits, key=lambda each: each.gain), tolerance)
         if last:
             return fit
         if fit.gain < gain < _FAINT / 4:

@@ -124,6 +124,11 @@ class LocalFit:
         """Each site's share of the `gain`."""
         return self.blocks.by_site(np.abs(self.data) ** 2 - np.abs(self.left_over) ** 2)
 
+    @property
+    def cost(self) -> float:
+        """χ², with that of the priors."""
+        return self._cost(self.members, self.models)
+
     def _cost(self, members: Sequence[Found], models: Sequence[Linearised]) -> float:
         misfit = np.sum(np.abs(self.data - sum(model.signal for model in models)) ** 2)
         priors = (np.log(b.chirp.eta[0] / USUAL_ETA) ** 2 + spin_cost(b) for b, _ in members)
@@ -131,7 +136,7 @@ class LocalFit:
 
     def converge(self, tolerance: float) -> "LocalFit":
         """Until a step would gain less than `tolerance` in χ²."""
-        cost, share = self._cost(self.members, self.models), 1.0
+        cost, share = self.cost, 1.0
         for _ in range(_STEPS):
             steps, promised = self._steps(share)
             if not promised > tolerance:

@@ -17,7 +17,7 @@ from bbo_dask.analysis.search.blends import (
     standing_fit,
 )
 from bbo_dask.analysis.search.candidates import Candidate
-from bbo_dask.analysis.search.following import SURE, follow_up, relocated
+from bbo_dask.analysis.search.following import SURE, follow_up, relocated, with_needed_spins
 from bbo_dask.analysis.search.fringes import lock
 from bbo_dask.analysis.search.local_fit import LocalFit
 from bbo_dask.analysis.search.reacquisition import UNEVEN, imbalance, reacquired
@@ -154,7 +154,8 @@ class Peeling:
         """Fit a group again, and drop what it does not need."""
         fit = self._standing(group)
         before = fit.gain
-        fit.converge(SETTLED / 3)
+        # A loud chirp raises the floor that it is first fitted over, which may hide its spin.
+        fit = with_needed_spins(self.residual, fit.converge(SETTLED / 3), SETTLED / 3)
         if len(group) == 1 and imbalance(fit) > UNEVEN:
             # Binaries that have gone since may have led it astray.
             self.residual.restore([group[0].found])
