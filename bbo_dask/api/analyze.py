@@ -177,7 +177,7 @@ def _searched(job: DataSearch, client: Client, folder: Path | None, progress: bo
     """The candidates stay in the folder, so that a fit that fails does not cost the search."""
     if folder is not None and (folder / CANDIDATES_FILE).exists():
         return read_netcdf(folder / CANDIDATES_FILE).to_dataset()
-    found = job.candidates(client, progress)
+    found = job.candidates(client, folder, progress)
     if folder is not None:
         write_netcdf(folder / CANDIDATES_FILE, found)
     return found

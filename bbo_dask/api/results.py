@@ -3,7 +3,8 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,15 @@ from bbo_dask.io.results.folder import claim
 from bbo_dask.io.results.run import RESULT_FILE, write_result, write_summary
 
 
+@contextmanager
+def in_stages(client: Client, folder: Path | None, progress: bool) -> Iterator[Eager]:
+    """A runner that steers from the driver, and keeps its stages in `folder`."""
+    with warnings.catch_warnings(), Eager(Passes(client, progress), Checkpoints(folder)) as runner:
+        # Data that the user holds in memory must travel with their tasks.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield runner
+
+
 def carry_out(
     wiring: Callable[[Runner], Any],
     chunked: bool,
@@ -30,12 +40,9 @@ def carry_out(
     progress: bool,
 ) -> Any:
     """A short observation is one graph. A long one goes stage by stage, and can resume."""
-    with warnings.catch_warnings():
-        # Data that the user holds in memory must travel with their tasks.
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with in_stages(client, folder, progress) as runner:
         if chunked:
-            with Eager(Passes(client, progress), Checkpoints(folder)) as runner:
-                return wiring(runner)
+            return wiring(runner)
         return compute(client, wiring(Lazy()), description, progress)
 
 

@@ -4,6 +4,7 @@ import logging
 import os
 from contextlib import nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,17 @@ from bbo_dask.analysis.spectra import SpectralModel
 from bbo_dask.api import cautions, searching
 from bbo_dask.api.inputs import COLUMNS, Inputs
 from bbo_dask.api.observed import Observed
-from bbo_dask.api.results import carry_out
+from bbo_dask.api.results import in_stages
 from bbo_dask.config import Config, checked_config
 from bbo_dask.execution.budget import Budget
 from bbo_dask.execution.placement import Placement
 from bbo_dask.graph.blind_results import candidates_dataset
 from bbo_dask.graph.recorded import whitened_data
-from bbo_dask.graph.runners import Runner
+from bbo_dask.graph.runners import Lazy
 from bbo_dask.graph.search import Search
 from bbo_dask.io.netcdf import provenance, read_netcdf
 from bbo_dask.io.results.candidates import CANDIDATES_FILE, write_candidates
+from bbo_dask.io.results.checkpoints import Checkpoints
 from bbo_dask.io.results.folder import claim
 from bbo_dask.io.results.identity import identity
 
@@ -49,7 +51,8 @@ def search(
         Any `distributed.Client`. Without one, dask's default client serves, or else a
         LocalCluster that lives for this call.
     out
-        A folder for candidates.nc, candidates.csv and summary.json. A finished search is read back.
+        A folder for candidates.nc, candidates.csv and summary.json. A search resumes from its last
+        round there, and a finished one is read back.
     progress
         Whether to show progress on stderr.
 
@@ -80,15 +83,14 @@ class DataSearch:
     def budget(self) -> Budget:
         return self.search.budget(self.observed.bins)
 
-    def candidates(self, client: Client, progress: bool) -> xr.Dataset:
+    def candidates(self, client: Client, folder: Path | None, progress: bool) -> xr.Dataset:
+        """Each round is kept in `folder`, until the caller discards it."""
         observed, config = self.observed, self.observed.config
         model = SpectralModel(self.search.network, observed.window, config.correlation.band)
 
-        def wiring(runner: Runner) -> Any:
-            data = whitened_data(runner, model, observed.bins, observed.recording)
-            return self.search.wire(runner, data)
-
-        harvest = carry_out(wiring, False, client, None, "Search", progress)
+        with in_stages(client, folder, progress) as cluster:
+            data = whitened_data(Lazy(), model, observed.bins, observed.recording)
+            harvest = self.search.run(cluster, cluster.hold_graph(data), home=cluster)
         result = candidates_dataset(self.search, harvest, observed.offset)
         result.attrs |= provenance("search", config)
         said = searching.cautions(self.search, harvest, config, observed.offset)
@@ -125,8 +127,9 @@ def search_at(
             result = read_netcdf(folder / CANDIDATES_FILE).to_dataset()
         else:
             with placement.connect(job.budget) as client:
-                result = job.candidates(client, progress)
+                result = job.candidates(client, folder, progress)
             if folder is not None:
                 write_candidates(folder, result)
+                Checkpoints(folder).discard()
     cautions.say(result)
     return result

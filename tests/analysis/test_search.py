@@ -21,6 +21,7 @@ from bbo_dask.api.cautions import band_overlap
 from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search import Search
 from bbo_dask.instrument.spectrum import Spectrum, band_bins
+from bbo_dask.io.results.checkpoints import Checkpoints
 from bbo_dask.signals.heterodyne import occupied_bins
 from bbo_dask.signals.signal import SENSITIVE_CHANNELS
 from bbo_dask.signals.tracks import observed_snr
@@ -34,6 +35,7 @@ from bbo_dask.sources.waveform import chirp_mass_and_eta, time_to_coalescence
 
 WINDOW = Window(1e5, 0.4, 0.05)
 NARROW = Bank(WINDOW, (0.298, 0.303), (0.8, 2.0), 256)
+SPINNING = Bank(Window(1e5, 0.65, 0.05), (0.34, 0.36), (0.8, 60), 64, spins=True)
 
 
 def sky(rng, *rows, window=WINDOW):
@@ -47,6 +49,16 @@ def sky(rng, *rows, window=WINDOW):
         **isotropic_angles(rng, len(snr)),
     )
     return binaries._replace(luminosity_distance=observed_snr(binaries, NETWORK, window) / snr)
+
+
+def spinning_sky(rng, *rows):
+    """As `sky`, with the two spins at the end of each row."""
+    plain = sky(rng, *(row[:4] for row in rows), window=SPINNING.window)
+    mass_1, mass_2, _, _, chi_1, chi_2 = np.array(rows, dtype=float).T
+    columns = {name: getattr(plain, name) for name in plain._fields[:7]}
+    return SourceParameters.from_masses(
+        mass_1, mass_2, Effects(spins=True), chi_1=chi_1, chi_2=chi_2, **columns
+    )
 
 
 def signal(binaries, window=WINDOW):
@@ -181,15 +193,9 @@ def test_black_holes_that_pass_in_hours():
     ],
 )
 def test_a_loud_spinning_binary_is_one_candidate_if_the_bank_has_spins(pair, spins, snr):
-    rng, window = np.random.default_rng(0), Window(1e5, 0.65, 0.05)
-    truth = sky(rng, (*pair, 0.32, snr), (1.4, 1.4, 0.35, 100), window=window)
-    chi_1, chi_2 = np.array([spins, (0, 0)]).T
-    columns = {name: getattr(truth, name) for name in truth._fields[:7]}
-    masses = np.array([pair, (1.4, 1.4)]).T
-    truth = SourceParameters.from_masses(
-        *masses, Effects(spins=True), chi_1=chi_1, chi_2=chi_2, **columns
-    )
-    harvest = searched(rng, truth, Bank(window, (0.34, 0.36), (0.8, 60), 64, spins=True))
+    rng, window = np.random.default_rng(0), SPINNING.window
+    truth = spinning_sky(rng, (*pair, 0.32, snr, *spins), (1.4, 1.4, 0.35, 100, 0, 0))
+    harvest = searched(rng, truth, SPINNING)
     assert_all_found(harvest, truth, window)
     found = harvest.columns(NETWORK, window, 0)
     # χ₁ − χ₂ is not fitted. By the 1.5PN term, χ_eff makes up for it with a part of `spin_skew`.
@@ -199,6 +205,21 @@ def test_a_loud_spinning_binary_is_one_candidate_if_the_bank_has_spins(pair, spi
     assert found["chi_1"][1] == 0
     miss = chirp_mass_and_eta(found["mass_1"], found["mass_2"])[0] - truth.chirp_mass
     assert (np.abs(miss) < 4 * found["sigma_chirp_mass"]).all()
+
+
+def test_a_stored_round_goes_on_as_if_it_had_never_stopped(tmp_path):
+    rng, bank = np.random.default_rng(0), SPINNING
+    rows = (35, 12, 0.32, 2000, 0.4, -0.3), (1.4, 1.4, 0.35, 100, 0, 0), (1.4, 1.2, 0.345, 40, 0, 0)
+    data = Spectrum(
+        1, signal(spinning_sky(rng, *rows), bank.window).values + noise(rng, bank.window)
+    )
+    search, home = Search(NETWORK, bank, 0.01, 600), Eager(checkpoints=Checkpoints(tmp_path))
+    whole = search.run(Eager(), data, home)
+    assert sorted(home.checkpoints.find("search-rounds")["have_spins"]) == [0, 0, 1]
+    # With no data left, all that it finds must come from the stage.
+    resumed = search.run(Eager(), Spectrum(1, 0 * data.values), home)
+    np.testing.assert_equal(resumed[1:], whole[1:])
+    np.testing.assert_equal(*(each.columns(NETWORK, bank.window, 0) for each in (resumed, whole)))
 
 
 def test_the_errors_describe_the_scatter():

@@ -25,6 +25,7 @@ from bbo_dask import (
     write_report,
 )
 from bbo_dask.api.search import DataSearch
+from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.report.page import _result_file, read_report
 
@@ -89,6 +90,27 @@ def test_a_finished_search_is_read_back_and_no_other_replaces_it(found, data, tm
     xr.testing.assert_equal(search(data, SMALL, out=folder), candidates)
     with pytest.raises(InputError, match=r"search\.false_alarm_rate"):
         search(data, SMALL.updated({"search.false_alarm_rate": 1}), out=folder)
+
+
+def test_an_interrupted_search_resumes_from_its_last_round(
+    found, data, client, tmp_path, monkeypatch
+):
+    candidates, scans, spread = found[0], [], Eager.spread
+
+    def interrupted_once(*arguments):
+        scans.append(arguments)
+        if len(scans) == 2:
+            raise KeyboardInterrupt
+        return spread(*arguments)
+
+    monkeypatch.setattr(Eager, "spread", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        search(data, SMALL, client, out=tmp_path)
+    with pytest.raises(InputError, match=r"search\.false_alarm_rate"):
+        search(data, SMALL.updated({"search.false_alarm_rate": 1}), out=tmp_path)
+    xr.testing.assert_equal(search(data, SMALL, client, out=tmp_path), candidates)
+    assert len(scans) == candidates.attrs["rounds"] + 1
+    assert not (tmp_path / "stages").exists()
 
 
 def test_analyze_searches_when_it_has_no_candidates(client, data, tmp_path, monkeypatch):

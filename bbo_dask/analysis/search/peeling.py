@@ -29,10 +29,11 @@ from bbo_dask.analysis.search.significance import (
     persists,
 )
 from bbo_dask.analysis.search.sky import locate, pair_power
-from bbo_dask.analysis.search.spins import spinning
+from bbo_dask.analysis.search.spins import alike, spinning
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import Spectrum
+from bbo_dask.sources.binaries import FitCoordinates
 
 _DEPTH = 100  # a round takes triggers down to its loudest over this, in power
 _WORTH_FOLLOWING = 56.0  # the network's SNR² over the trigger's stretch
@@ -64,11 +65,44 @@ class Peeling:
     ) -> None:
         """It takes `most` candidates, which need a false-alarm rate below `rate`."""
         self.residual, self.rate, self._most = Residual(data, network, bank), rate, most
+        self.rounds = 0
         self.faint = 0  # binaries whose triggers were within reach of noise
         self.cut_short = False  # whether there was one more than `most`
         self._entries: list[_Entry] = []
         self._total = 0  # that were ever entered
         self._tried: dict[tuple[float, ...], float] = {}
+
+    def stored(self) -> dict[str, Array]:
+        """All that the rounds have changed, as real arrays."""
+        binaries = [entry.found.binary for entry in self._entries]
+        turns = [entry.found.turns for entry in self._entries]
+        return {
+            "counts": np.array([self.rounds, self.faint, self._total]),
+            "residual": self.residual.spectrum.values.view(np.float32),
+            "binaries": FitCoordinates.join(alike(binaries)).pack(),
+            "have_spins": np.array([each.chirp.spins is not None for each in binaries], dtype=int),
+            "turns": np.array(turns, dtype=complex).view(float),
+            "settled_among": np.array([entry.settled_among for entry in self._entries], dtype=int),
+            "tried": np.array([(power, *rest) for rest, power in self._tried.items()]),
+        }
+
+    def resume(self, stored: dict[str, Array]) -> None:
+        """Go on from what another search of the same data has `stored`."""
+        self.rounds, self.faint, self._total = stored["counts"].tolist()
+        self.residual.spectrum.values.view(np.float32)[:] = stored["residual"]
+        self.residual.measure_floor()
+        self._tried = {tuple(rest): power for power, *rest in stored["tried"].tolist()}
+        binaries = FitCoordinates.unpack(stored["binaries"])
+        for row, among in enumerate(stored["settled_among"].tolist()):
+            binary = binaries.take(np.array([row]))
+            if not stored["have_spins"][row]:
+                binary = binary._replace(chirp=binary.chirp._replace(spins=None))
+            found = Found(binary, stored["turns"][row].view(complex))
+            self._entries.append(_Entry(found, end_bins(self.residual, found), among))
+
+    @property
+    def count(self) -> int:
+        return len(self._entries)
 
     def peel(self, triggers: Iterable[Trigger]) -> bool:
         """One round, and whether another is needed."""
@@ -118,12 +152,12 @@ class Peeling:
             fit = reacquired(residual, fit)
         if not persists(fit.data, fit.models[0].signal):
             return False
-        if len(self._entries) == self._most:
+        if self.count == self._most:
             self.cut_short = True
             return False
         self._replace([], fit.members)
         self._total += 1
-        (group,) = self._groups([len(self._entries) - 1])
+        (group,) = self._groups([self.count - 1])
         if len(group) > 1:
             self._refit(group, rematch=True)
         return True
@@ -192,7 +226,7 @@ class Peeling:
         """What was found, each on its best fringe, the loudest first."""
         self._settle(1)
         candidates = []
-        for group in self._groups(range(len(self._entries))):
+        for group in self._groups(range(self.count)):
             fit = self._standing(group).converge(SETTLED / 10)
             powers, (faintest, rest) = fit.powers, _without_faintest(fit)
             needed = fit.gain - rest.gain

@@ -24,21 +24,27 @@ class Checkpoints:
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder and folder / "stages"
+        self.are_kept = folder is not None
 
     def get(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """The stored stage, or else its result, stored before it is returned."""
-        if self._folder is not None and (path := self._folder / f"{name}.nc").exists():
+        if (stored := self.find(name)) is not None:
             logging.getLogger("bbo_dask").info("Resuming: stage %s is finished", name)
-            stored = _read(path, path)
-            parts = [
-                _read(self._folder / f"{name}-part{index}.nc", path)
-                for index in range(stored.pop("parts", 0))
-            ]
-            for key in parts[0] if parts else ():
-                stored[key] = np.concatenate([part[key] for part in parts])
             return stored
-        self._write(name, arrays := compute())
+        self.put(name, arrays := compute())
         return arrays
+
+    def find(self, name: str) -> Arrays | None:
+        if self._folder is None or not (path := self._folder / f"{name}.nc").exists():
+            return None
+        stored = _read(path, path)
+        parts = [
+            _read(self._folder / f"{name}-part{index}.nc", path)
+            for index in range(stored.pop("parts", 0))
+        ]
+        for key in parts[0] if parts else ():
+            stored[key] = np.concatenate([part[key] for part in parts])
+        return stored
 
     def put_parts(self, name: str, parts: Iterable[Callable[[], Arrays]]) -> Arrays:
         """Store a stage's large arrays piece by piece, so that they are never here all at once.
@@ -49,10 +55,11 @@ class Checkpoints:
             return {}
         count = 0
         for count, fetch in enumerate(parts, 1):
-            self._write(f"{name}-part{count - 1}", fetch())
+            self.put(f"{name}-part{count - 1}", fetch())
         return {"parts": np.array(count)}
 
-    def _write(self, name: str, arrays: Arrays) -> None:
+    def put(self, name: str, arrays: Arrays) -> None:
+        """Store a stage, in the place of any earlier one of that name."""
         if self._folder is None:
             return
         variables = {
@@ -66,7 +73,7 @@ class Checkpoints:
         """Remove the stages whose names match, once what they led to is stored."""
         if self._folder is None or not self._folder.is_dir():
             return
-        for kind in ("survey", "fit", "projection"):
+        for kind in ("search", "survey", "fit", "projection"):
             for path in self._folder.glob(f"{kind}-{pattern}.nc"):
                 path.unlink()
         if not any(self._folder.iterdir()):
