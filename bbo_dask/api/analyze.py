@@ -29,7 +29,7 @@ from bbo_dask.graph.results import analysis_result
 from bbo_dask.graph.runners import Runner
 from bbo_dask.io.catalogs.reading import EmptyCatalog, read_catalog
 from bbo_dask.io.netcdf import provenance, read_netcdf, write_netcdf
-from bbo_dask.io.results.candidates import CANDIDATES_FILE
+from bbo_dask.io.results.candidates import CANDIDATES_FILE, search_warnings
 
 _BYTES_PER_SAMPLE = 100  # while one detector's piece is read and transformed
 _SIMULATION_ONLY = ("noise", "waveform")
@@ -157,7 +157,7 @@ def analyze_at(
         plan = observed.plan(given)
         with placement.connect(job.budget if job else _budget(observed, plan)) as client:
             if job is None:
-                return analysed(given, plan, client, folder)
+                return _with_warnings(analysed(given, plan, client, folder), candidates)
             found = _searched(job, client, folder, progress)
             inputs = replace(given, catalog=catalog_columns(found, config.catalog_effects))
             try:
@@ -183,9 +183,14 @@ def _searched(job: DataSearch, client: Client, folder: Path | None, progress: bo
     return found
 
 
+def _with_warnings(result: xr.DataTree, candidates: Any) -> xr.DataTree:
+    """Binaries that a search has probably missed bias Ω̂, and the data alone do not show it."""
+    cautions.attach(result, [*search_warnings(candidates), result.attrs.get("warnings")])
+    return result
+
+
 def _with_search(result: xr.DataTree, found: xr.Dataset) -> xr.DataTree:
-    said = (each.pop("warnings", "") for each in (found.attrs, result.attrs))
-    cautions.attach(result, list(said))
+    result = _with_warnings(result, found)
     add_numbers(result, n_candidates=found.sizes["binary"])
     found.attrs = {name: each for name, each in found.attrs.items() if name not in result.attrs}
     result["candidates"] = xr.DataTree(found.drop_vars(COLUMNS))  # which `catalog` has

@@ -241,3 +241,12 @@ def test_the_command_stops_at_its_limit_and_keeps_what_it_has(client, data, tmp_
     assert done.stdout.startswith("1 candidate between 0.19 and 0.51 Hz"), done.stderr
     assert "stopped at search.max_binaries = 1" in " ".join(done.stderr.split())
     assert read_catalog(tmp_path / "out/candidates.csv").sizes["binary"] == 1
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_an_analysis_repeats_the_warnings_of_its_candidates(found, data, client, stored, tmp_path):
+    candidates = found[0].assign_attrs(warnings=(said := "take Ω̂ as an upper limit"))
+    if stored:
+        candidates.to_netcdf(candidates := tmp_path / "renamed.nc")
+    with pytest.warns(UserWarning, match=said):
+        assert analyze(data, candidates, SMALL, client).attrs["warnings"] == said

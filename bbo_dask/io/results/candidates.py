@@ -1,14 +1,33 @@
 """candidates.nc, and the same as a table and in a few numbers."""
 
 import json
+import os
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from bbo_dask.io.atomic import write_text
+from bbo_dask.io.catalogs.stored import as_text
 from bbo_dask.io.netcdf import write_netcdf
 
 CANDIDATES_FILE = "candidates.nc"
+
+
+def search_warnings(catalog: Any) -> list[str]:
+    """What a search has said, if a catalog that `read_catalog` could read is its result."""
+    attributes = catalog.attrs if isinstance(catalog, xr.Dataset | xr.DataTree) else {}
+    if isinstance(catalog, str | os.PathLike):
+        import h5py  # slow to import, and workers read no files
+
+        if h5py.is_hdf5(path := Path(catalog).expanduser()):
+            # As a stream, which takes no lock. A foreign file's attributes may be unreadable.
+            with suppress(OSError), path.open("rb") as stream, h5py.File(stream, "r") as file:
+                attributes = {name: file.attrs.get(name, "") for name in ("kind", "warnings")}
+    if as_text(attributes.get("kind")) != "search":
+        return []
+    return as_text(attributes.get("warnings", "")).splitlines()
 
 
 def write_candidates(folder: Path, candidates: xr.Dataset) -> None:
