@@ -80,7 +80,8 @@ def crowd_below(harvest: Harvest) -> str:
         return ""
     return (
         f"{harvest.faint} of the candidates were barely found, so fainter binaries are probably "
-        "still in the data. They look like a background: take omega_hat as an upper limit."
+        "still in the data. They look like a background: take omega_hat as an upper limit. Among "
+        "them, a few candidates may be wrong far beyond their errors."
     )
 
 
