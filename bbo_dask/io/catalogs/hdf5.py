@@ -51,7 +51,7 @@ def is_hdf5(path: Path) -> bool:
 
 
 def read_hdf5(path: Path, origin: str, vocabulary: Vocabulary) -> Table:
-    with _opened(path) as file:
+    with open_hdf5(path) as file:
         is_result = RESULT_MARK in file.attrs
         if is_result and RESULT_GROUP in file:
             tables = {f"/{RESULT_GROUP}": _group(file[RESULT_GROUP])}
@@ -64,7 +64,7 @@ def read_hdf5(path: Path, origin: str, vocabulary: Vocabulary) -> Table:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def open_hdf5(path: Path) -> Iterator[Any]:
     """Without a lock, which some file systems lack, unless this process has the file open.
 
     HDF5 then shares that handle, with what is not yet flushed, but only under the same flags.

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from bbo_dask.io.atomic import write_text
+from bbo_dask.io.catalogs.hdf5 import open_hdf5
 from bbo_dask.io.catalogs.stored import as_text
 from bbo_dask.io.netcdf import write_netcdf
 
@@ -22,8 +23,8 @@ def search_warnings(catalog: Any) -> list[str]:
         import h5py  # slow to import, and workers read no files
 
         if h5py.is_hdf5(path := Path(catalog).expanduser()):
-            # As a stream, which takes no lock. A foreign file's attributes may be unreadable.
-            with suppress(OSError), path.open("rb") as stream, h5py.File(stream, "r") as file:
+            # A foreign file's attributes may be unreadable.
+            with suppress(OSError), open_hdf5(path) as file:
                 attributes = {name: file.attrs.get(name, "") for name in ("kind", "warnings")}
     if as_text(attributes.get("kind")) != "search":
         return []

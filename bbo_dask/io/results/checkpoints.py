@@ -24,7 +24,10 @@ class Checkpoints:
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder and folder / "stages"
-        self.are_kept = folder is not None
+
+    @property
+    def are_kept(self) -> bool:
+        return self._folder is not None
 
     def get(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """The stored stage, or else its result, stored before it is returned."""
