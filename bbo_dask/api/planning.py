@@ -123,9 +123,17 @@ def _needs_tracks(config: Config, window: Window, in_band: int, recorded: bool) 
 
 
 def experiment(
-    inputs: Inputs, duration: float | None = None, *, everything: bool = True
+    inputs: Inputs,
+    duration: float | None = None,
+    *,
+    everything: bool = True,
+    sky_band: tuple[float, float] | None = None,
 ) -> Experiment:
-    """Draw the binaries, and check that it can run. `duration` replaces the configured one."""
+    """Draw the binaries, and check that it can run. `duration` replaces the configured one.
+
+    A `cosmological` or `gwtc` sky fills `fit.band`, and `sky_band` (Hz) too. The binaries of the
+    correlation band come first, and are the same whatever those two are.
+    """
     if duration is not None:
         inputs = replace(inputs, config=inputs.config.updated({"observation.duration": duration}))
     config, network, window = inputs.config, inputs.network, observation_window(inputs.config)
@@ -134,7 +142,7 @@ def experiment(
         limits.check_driver_memory(len(inputs.catalog["phase"]))
     catalog, populations = inputs.catalog, None
     if catalog is None:
-        catalog = _drawn(inputs, window)
+        catalog = _drawn(inputs, window, sky_band)
         populations = catalog.pop("population", None)
         catalog["eccentricity"] = np.full(len(catalog["phase"]), config.foreground.eccentricity)
     truth = SourceParameters.from_masses(**catalog, effects=config.signal_effects)
@@ -175,23 +183,29 @@ def counting_background(
     return replace(experiment, plan=plan.counting(in_snr, in_fit), blind=blind)
 
 
-def _drawn(inputs: Inputs, window: Window) -> Columns:
+def _main_frequencies(band: tuple[float, float], config: Config) -> tuple[float, float]:
+    """Where the main harmonic is while the signal is in `band`: from the fourth to the first."""
+    return (band[0] / 2, 2 * band[1]) if config.waveform.harmonics else band
+
+
+def _drawn(inputs: Inputs, window: Window, sky_band: tuple[float, float] | None) -> Columns:
     """Sizes are checked before the draw, which would itself take minutes where they fail."""
     config, foreground = inputs.config, inputs.config.foreground
     rng, band = generator(config.seed, "population"), config.correlation.band
     if foreground.count == 0:
         return {name: np.empty(0) for name in COLUMNS}
-    low, high = band
-    # Where the main harmonic is while the fourth enters the band, and the first leaves it.
-    heard = (low / 2, 2 * high) if config.waveform.harmonics else band
+    edges = [*config.fit_band, *(sky_band or ())]
+    main, widest = (_main_frequencies(each, config) for each in (band, (min(edges), max(edges))))
+    wider = None if widest == main else widest
     if foreground.population == "cosmological":
         rate, cap = foreground.merger_rate, foreground.count
         limits.check_driver_memory(min(cap or np.inf, rate * window.stop / YEAR))
-        return cosmological_population(rng, rate, cap, window.stop, heard)
+        return cosmological_population(rng, rate, cap, window.stop, main, wider)
     if foreground.population == "gwtc":
         rates, cap = foreground.local_rates, foreground.count
-        limits.check_driver_memory(min(cap or np.inf, expected_count(rates, window.stop, heard)))
-        return gwtc_population(config.seed, rates, cap, window.stop, heard)
+        inner, whole = (expected_count(rates, window.stop, each) for each in (main, widest))
+        limits.check_driver_memory(whole * cap / inner if cap and cap < inner else whole)
+        return gwtc_population(config.seed, rates, cap, window.stop, main, wider)
     count = foreground.count or _PAPER_COUNT
     limits.check_driver_memory(count)
     if band == Config().correlation.band:

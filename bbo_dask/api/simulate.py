@@ -153,6 +153,8 @@ def simulate_at(
 ) -> Path:
     """Write whichever of the two files the folder lacks. A damaged one is refused, and kept."""
     identity = {k: v for k, v in inputs.identity().items() if k not in _ANALYSIS_ONLY}
+    if inputs.config.fit.band is not None:  # which the sky and the data fill
+        identity["fit"] = {"band": list(inputs.config.fit.band)}
     with claim(out, "simulate", identity, holding(DATA_FILE, TRUTH_FILE)) as folder:
         if has_data := (folder / DATA_FILE).exists():
             check_data(folder / DATA_FILE)

@@ -67,6 +67,11 @@ class Config(Section):
         low, high = self.correlation.band
         if not 0 < low < high:
             raise ValueError(f"correlation.band is [{low:g}, {high:g}]; give 0 < low < high in Hz")
+        if not 0 < self.fit_band[0] <= low < high <= self.fit_band[1]:
+            raise ValueError(
+                f"fit.band is [{self.fit_band[0]:g}, {self.fit_band[1]:g}]; it must start above "
+                f"0 Hz and contain correlation.band, [{low:g}, {high:g}]"
+            )
         if self.network.orbit_phases[0] != self.network.orbit_phases[1]:
             raise ValueError(
                 "network.orbit_phases parts detectors 0 and 1, the pair that is correlated; "
@@ -74,6 +79,11 @@ class Config(Section):
             )
         check_observatory(self.network, self.noise, self.overlap)
         return self
+
+    @property
+    def fit_band(self) -> tuple[float, float]:
+        """The band in Hz that tracks fit: `fit.band`, or else that of the correlation."""
+        return self.fit.band or self.correlation.band
 
     @property
     def signal_effects(self) -> Effects:
@@ -193,5 +203,6 @@ def _explain(error: Any) -> str:
         default = Config().to_dict()
         for part in key.split("."):
             default = default[part]
-        return f"{key} should be a list of numbers, like {default or [1e4, 2e4]}"
+        example = [0.1, 0.5] if key.endswith(".band") else [1e4, 2e4]
+        return f"{key} should be a list of numbers, like {default or example}"
     return f"{key} {message}, not {error['input']!r:.60}" if key else message

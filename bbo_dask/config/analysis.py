@@ -34,6 +34,11 @@ class FitConfig(Section):
     max_iterations: Whole = Field(
         default=200, ge=1, description="The run fails if the fit needs more."
     )
+    band: tuple[Real, Real] | None = Field(
+        default=None,
+        description="Lowest and highest frequency in Hz that tracks fit, and that a drawn sky "
+        "fills. It must contain `correlation.band`, which is its default.",
+    )
     spins: bool | None = _template_effect("spins")
     eccentricity: bool | None = _template_effect("eccentricity")
     harmonics: bool | None = _template_effect("harmonics")

@@ -18,7 +18,8 @@ _READS = {
     "run": f"{_RUN} {_FORECAST_ONLY}",
     "sweep": f"{_RUN} {_FORECAST_ONLY} -correlation.bins sweep.*",
     "simulate": f"{_SKY} {_FORECAST_ONLY} -foreground.snr_threshold -background.template* "
-    "noise.* artefacts.* projection.representation projection.chunk_duration correlation.band",
+    "noise.* artefacts.* projection.representation projection.chunk_duration correlation.band "
+    "fit.band",
     "search": f"{_RECORDED} -observation.mission search.* correlation.band waveform.spins "
     "fit.spins",
     "analyze": f"{_RECORDED} seed overlap.* background.* -background.omega waveform.* catalog.* "

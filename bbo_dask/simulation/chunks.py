@@ -13,15 +13,17 @@ import numpy as np
 import scipy.fft
 
 from bbo_dask.analysis.data.chunks import SiteChunk
+from bbo_dask.analysis.estimate.correlation import Correlator
 from bbo_dask.analysis.projection.tangent_chunks import TangentChunk
 from bbo_dask.analysis.representations.tracks import Chunk, TrackModel
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
 from bbo_dask.numerics.panels import to_polynomial
+from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.signal import Channels
 from bbo_dask.signals.waves import Waves
 from bbo_dask.simulation import draws
-from bbo_dask.simulation.injection import SkySpectra, amplitude
+from bbo_dask.simulation.injection import Injection, SkySpectra, amplitude
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.gwtc import POPULATIONS
 
@@ -30,6 +32,37 @@ _BATCH = 25_000  # binaries that are laid out at once
 
 def _samples(spectrum: Array) -> Array:
     return scipy.fft.ifft(spectrum.astype(np.complex64), norm="ortho", overwrite_x=True)
+
+
+def stochastic_samples(
+    injection: Injection,
+    realization: int,
+    omega: float,
+    correlator: Correlator,
+    chunking: Chunking,
+    index: int,
+) -> Array:
+    """The noise, a background of that `omega` and any white dwarfs, in time chunk `index`.
+
+    The samples are whitened and tapered, complex64 `(detector, channel=2, sample)`, in all
+    detectors. A Fourier bin's draw does not depend on the band. So a wider `chunking` with the same
+    chunks has the data of `EnvelopeResidual`, and independent draws in its further bins.
+    The `correlator` must have γ up to the chunking's highest bin.
+    """
+    draw = injection.realization(realization)._replace(chunk=index)
+    sky = SkySpectra.on(injection, chunking.bins, chunking.duration, correlator)
+    sites = (Channels(own, 2) for own in injection.network.sites())
+    samples = [_stochastic(draw, omega, sky, site) for site in sites]
+    return np.concatenate(samples) * chunking.taper(index)
+
+
+def _stochastic(draw: draws.Realization, omega: float, sky: SkySpectra, site: Channels) -> Array:
+    spectrum = draws.white(draw, "noise", site, sky.bins)
+    if omega:
+        spectrum += amplitude(omega) * sky.draw_background(draw, site)
+    if (dwarfs := sky.draw_white_dwarfs(draw, site)) is not None:
+        spectrum += dwarfs
+    return _samples(spectrum)
 
 
 class Unmodelled(NamedTuple):

@@ -98,6 +98,7 @@ def gwtc_population(
     cap: int | None,
     duration: float,
     band: tuple[float, float],
+    wider: tuple[float, float] | None = None,
 ) -> Columns:
     """Draw the BNS, NSBH and BBH binaries that are in `band` (Hz) within `duration` s.
 
@@ -106,36 +107,66 @@ def gwtc_population(
     and `mass_2` in M☉, `luminosity_distance` in Mpc, `coalescence_time` in s, the five
     `isotropic_angles`, the aligned spins `chi_1` and `chi_2`, and `population`, an index into
     POPULATIONS.
+
+    A `wider` band leaves those rows as they are. After them come the binaries that cross only the
+    rest of it, from streams of their own, and thinned as the `cap` thinned the first.
     """
+    columns, share = _sky(seed, rates, cap, duration, band, None)
+    if wider is None:
+        return columns
+    thinned = {name: share * rate for name, rate in rates.items()}
+    added, _ = _sky(seed, thinned, None, duration, wider, band)
+    return {name: np.concatenate([columns[name], added[name]]) for name in columns}
+
+
+def _sky(
+    seed: int,
+    rates: Mapping[str, float],
+    cap: int | None,
+    duration: float,
+    band: tuple[float, float],
+    without: tuple[float, float] | None,
+) -> tuple[Columns, float]:
+    """Those that cross `band` but not `without`, and the share of the sky that the `cap` keeps."""
     if min(np.inf if cap is None else cap, expected_count(rates, duration, band)) > MOST_BINARIES:
         raise InputError(
             "the gwtc population has over 1e7 binaries in the band; set foreground.count, lower "
-            "foreground.bns_rate and the other rates, or raise correlation.band"
+            "foreground.bns_rate and the other rates, or raise "
+            + ("the widest band's lower edge" if without else "correlation.band")
         )
     slices = [
         piece
         for name in POPULATIONS
-        for piece in _draw(seed, name, rates[name], cap, duration, band)
+        for piece in _draw(seed, name, rates[name], cap, duration, band, without)
     ]
 
     def joined(column: str) -> Array:
         return np.concatenate([piece.pop(column) for piece in slices])
 
-    kept, times = np.argsort(joined("rank"))[:cap], joined("coalescence_time")
+    ranks, times = joined("rank"), joined("coalescence_time")
+    kept = np.argsort(ranks)[:cap]
+    share = ranks[kept].max(initial=0) if len(kept) == cap else 1.0
     kept = kept[np.argsort(times[kept])]
     columns = {column: joined(column)[kept] for column in list(slices[0])}
-    return columns | {"coalescence_time": times[kept]}
+    return columns | {"coalescence_time": times[kept]}, share
 
 
 def _draw(
-    seed: int, name: str, rate: float, cap: int | None, duration: float, band: tuple[float, float]
+    seed: int,
+    name: str,
+    rate: float,
+    cap: int | None,
+    duration: float,
+    band: tuple[float, float],
+    without: tuple[float, float] | None,
 ) -> list[Columns]:
     """One population, in slices, so that memory goes with the result.
 
     Mergers are a Poisson process along a `rank` from 0 to 1 that is independent of all else. So
     the lowest ranks of all populations are a fair sample of the sky.
     """
-    population, rng = _POPULATIONS[name], generator(seed, "population", name)
+    stream = "wider population" if without else "population"
+    population, rng = _POPULATIONS[name], generator(seed, stream, name)
     lightest = chirp_mass_and_eta(*population.masses(np.zeros((2, 1))))
     horizon = duration + np.nan_to_num(time_to_coalescence(*lightest, band[0])).item()
     expected = rate * mergers_per_year() * horizon / YEAR
@@ -161,7 +192,7 @@ def _draw(
             "rank": arrivals / max(expected, np.finfo(float).eps),
         }
         rows = np.flatnonzero(arrivals < expected)
-        rows = rows[crosses_band(masses[:, rows], merger[rows], duration, band)]
+        rows = rows[crosses_band(masses[:, rows], merger[rows], duration, band, without)]
         slices.append({column: values[rows] for column, values in columns.items()})
         reached, found = arrivals[-1], found + len(rows)
     return slices

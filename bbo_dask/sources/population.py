@@ -33,15 +33,23 @@ def isotropic_angles(rng: np.random.Generator, count: int) -> Columns:
     }
 
 
-def crosses_band(masses: Array, merger: Array, duration: float, band: tuple[float, float]) -> Array:
+def crosses_band(
+    masses: Array,
+    merger: Array,
+    duration: float,
+    band: tuple[float, float],
+    without: tuple[float, float] | None = None,
+) -> Array:
     """A mask of the binaries whose GW frequency is in `band` (Hz) between t = 0 and `duration` s.
 
     `masses`, `(2, binary)`, are redshifted and in M☉. `merger` has the coalescence times in s.
+    Those that also cross the band `without` are left out.
     """
     edges = np.reshape(band, (2, 1))
     enters, leaves = merger - time_to_coalescence(*chirp_mass_and_eta(*masses), edges)
     # A NaN is an edge past the inspiral's end: the binary merges inside the band.
-    return (enters < duration) & ~(leaves <= 0)
+    crosses = (enters < duration) & ~(leaves <= 0)
+    return crosses & ~crosses_band(masses, merger, duration, without) if without else crosses
 
 
 def cosmological_population(
@@ -50,6 +58,7 @@ def cosmological_population(
     cap: int | None,
     duration: float,
     band: tuple[float, float],
+    wider: tuple[float, float] | None = None,
 ) -> Columns:
     """Draw the neutron-star binaries that are in `band` (Hz) at some time within `duration` s.
 
@@ -58,29 +67,50 @@ def cosmological_population(
 
     Returns columns `(binary,)`, in the order of the mergers: the redshifted `mass_1` and `mass_2`
     in M☉, `luminosity_distance` in Mpc, `coalescence_time` in s, and the five `isotropic_angles`.
+
+    A `wider` band leaves those rows as they are. After them come the binaries that cross only the
+    rest of it, from a stream of their own, and thinned as the `cap` thinned the first.
     """
+    columns, share = _neutron_stars(rng, merger_rate, cap, duration, band, None)
+    if wider is None:
+        return columns
+    added, _ = _neutron_stars(rng.spawn(1)[0], share * merger_rate, None, duration, wider, band)
+    return {name: np.concatenate([columns[name], added[name]]) for name in columns}
+
+
+def _neutron_stars(
+    rng: np.random.Generator,
+    merger_rate: float,
+    cap: int | None,
+    duration: float,
+    band: tuple[float, float],
+    without: tuple[float, float] | None,
+) -> tuple[Columns, float]:
+    """Those that cross `band` but not `without`, and the share of the sky that the `cap` keeps."""
     lightest = np.array(MEAN_MASS - 6 * MASS_SPREAD)
     horizon = duration + time_to_coalescence(*chirp_mass_and_eta(lightest, lightest), band[0])
-    left = int(rng.poisson(merger_rate * float(horizon) / YEAR))
+    left = mergers = int(rng.poisson(merger_rate * float(horizon) / YEAR))
     redshifts, distances, below = redshift_table()
     kept = [np.empty((4, 0))]
-    found = 0
+    found, share = 0, 1.0
     while left and (cap is None or found < cap):
         count = min(left, 50_000)
-        left -= count
         redshift = np.interp(rng.uniform(size=count), below, redshifts)
         masses = neutron_star_masses(rng, count) * (1 + redshift)
         merger = rng.uniform(0, horizon, count)
-        seen = crosses_band(masses, merger, duration, band)
+        seen = np.flatnonzero(crosses_band(masses, merger, duration, band, without))
         distance = np.interp(redshift, redshifts, distances)
         kept.append(np.stack([*masses, distance, merger])[:, seen])
-        found += int(seen.sum())
+        if cap is not None and found + len(seen) >= cap:
+            share = (mergers - left + seen[cap - found - 1] + 1) / mergers
+        left, found = left - count, found + len(seen)
         if cap is None and found > MOST_BINARIES:
             raise InputError(
                 "the cosmological population has over 1e7 binaries in the band; set "
-                "foreground.count, lower foreground.merger_rate or raise correlation.band"
+                "foreground.count, lower foreground.merger_rate or raise "
+                + ("the widest band's lower edge" if without else "correlation.band")
             )
     table = np.concatenate(kept, axis=1)[:, :cap]
     table = table[:, np.argsort(table[3])]
     names = ("mass_1", "mass_2", "luminosity_distance", "coalescence_time")
-    return {**dict(zip(names, table, strict=True)), **isotropic_angles(rng, table.shape[1])}
+    return {**dict(zip(names, table, strict=True)), **isotropic_angles(rng, table.shape[1])}, share
