@@ -11,7 +11,6 @@ import numpy as np
 import scipy.fft
 
 from bbo_dask.analysis.data.conditioning import filter_edges, filter_gain, filter_reach
-from bbo_dask.analysis.data.weights import DataWeights
 from bbo_dask.analysis.projection.tangent_chunks import TangentChunk
 from bbo_dask.analysis.representations.tracks import Chunk, TrackModel
 from bbo_dask.arrays import Array
@@ -117,10 +116,21 @@ def subtracted_spans(chunking: Chunking, binaries: SourceParameters) -> tuple[Ar
     return first - reach, last + reach
 
 
-def _masks(weights: DataWeights, chunk: Chunk, rows: slice) -> Array:
-    times = np.linspace(*chunk.chunking.limits(chunk.index), chunk.chunking.samples, endpoint=False)
-    masks = [weights.mask(row, times) for row in range(rows.start, rows.stop)]
-    return np.array(masks, dtype=np.float32)[:, None]
+def extended_chunks(inner: Chunking, binaries: FitCoordinates) -> list[tuple[Array, Extended]]:
+    """Masks of the light and of the heavy `binaries`, if there are any, each with its chunks."""
+    heavy = binaries.chirp.chirp_mass > _HEAVY * SOLAR_MASS_SECONDS
+    kinds = (~heavy, False), (heavy, True)
+    return [(own, Extended.around(inner, heavy=kind)) for own, kind in kinds if own.any()]
+
+
+def as_recorded(fits: Array, model: TrackModel, wide: Extended, index: int, rows: slice) -> Array:
+    """Tapered samples of the detectors `rows` on a `wide` chunk, masked and filtered as data are."""
+    if weights := model.weights:
+        times = np.linspace(*wide.limits(index), wide.samples, endpoint=False)
+        masks = np.float32([weights.mask(row, times) for row in range(rows.start, rows.stop)])
+        if masks.min() < 1:
+            fits = wide.masked(fits, np.asarray(masks)[:, None], model.network, model.chunking)
+    return wide.filtered(fits, model.chunking)
 
 
 @dataclass(frozen=True)
@@ -146,10 +156,9 @@ class RecordedChunk:
         `detectors` are each detector's `chunk_samples` of A and E, `(channel=2, sample)`.
         """
         binaries = []
-        for heavy in (False, True):
-            own = resolved & ((start.chirp.chirp_mass > _HEAVY * SOLAR_MASS_SECONDS) == heavy)
-            if own.any():
-                wide = replace(model, chunking=Extended.around(model.chunking, heavy=heavy))
+        for kind, chunking in extended_chunks(model.chunking, start):
+            if (own := resolved & kind).any():
+                wide = replace(model, chunking=chunking)
                 binaries.append((own, wide.lay_out(start.take(own), resolved[own], index)))
         return cls(model, np.stack(detectors), binaries)
 
@@ -161,15 +170,13 @@ class RecordedChunk:
 
         The shape is `(detector, channel, sample)`. Noise levels and notches are not yet applied.
         """
-        network, inner, weights = self.model.network, self.model.chunking, self.model.weights
+        network = self.model.network
         rows = network.rows(network.sites(network.detectors)[site])
         residual = self.samples[rows].copy()
         for own, wide in self.binaries:
             assert isinstance(wide.chunking, Extended)
             fits = wide.sites[site].fits(Waves(fitted.take(own), network)) * wide.taper
-            if weights and (masks := _masks(weights, wide, rows)).min() < 1:
-                fits = wide.chunking.masked(fits, masks, network, inner)
-            residual -= wide.chunking.filtered(fits, inner)
+            residual -= as_recorded(fits, self.model, wide.chunking, wide.index, rows)
         return residual
 
     def residual(self, chunk: Chunk, site: int, fitted: FitCoordinates) -> Array:

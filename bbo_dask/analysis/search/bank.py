@@ -1,9 +1,13 @@
-"""The template bank: stretches of chirps, each as long as its drift allows.
+"""The template bank: tiles in frequency and chirp mass, each with its own coherent segments.
 
-A template is a Newtonian chirp of frequency f and drift df/dt in the middle of one stretch of time.
-For each drift, one de-chirp and one FFT give all frequencies. The drifts needed grow with the
-square of the stretch, so faster chirps get shorter stretches and every rung of that ladder costs
-about the same. Over a stretch, a site's orbital Doppler phase only shifts f, so there is no sky.
+A template is the chirp of an equal-mass binary as the collocated pair sees it. Over one coherent
+segment of length T_c a site's orbital motion only shifts it, so there is no grid on the sky. The
+values of df/dt that a segment needs grow as T_c², which is what limits T_c.
+
+- A chirp that is slow enough for one segment to hold all the data gets a `CoherentTile`.
+- All others get a `StackedTile`. Its segments are sub-bands of equal width Δf, which a chirp
+  crosses in T_c = Δf/(df/dt). In each, one inverse FFT gives the matched filter at all crossing
+  times, so the power is summed along a chirp by shifting rows in time.
 """
 
 import math
@@ -14,128 +18,148 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.constants import ORBITAL_RATE, SOLAR_MASS_SECONDS
-from bbo_dask.instrument.orbits import ORBIT_RADIUS
+from bbo_dask.arrays import Array
+from bbo_dask.constants import SOLAR_MASS_SECONDS
 from bbo_dask.signals.window import Window
+from bbo_dask.sources.waveform import inspiral_limit
 
-LOUD_TRIGGER = 70.0  # SNR² in the collocated pair, which noise does not reach in any bank
+LONGEST_SCAN = 2e6  # s; over a longer time, the orbit bends a track out of its segments' bins
+EQUAL_MASSES = 0.25  # η
+DRIFT_SPACING = 4.0  # over T_c²: loses 7 % of the power on average, and 20 % at most
 
-_LONGEST_STRETCH = 2.6e5  # s; in a longer one the sites' accelerations would tell
-_SHORTEST_DEEP = 5e3  # s; well over the light time between the sites
-_FEWEST_CYCLES = 30
-_DRIFT_SPACING = 3.0  # over the stretch squared: at most 12 % of the power is lost
-_SWEEP = 0.1  # share of its frequency that a template sweeps at most, and that a tile spans
-_PART = 4e6  # templates, at which a task ends
-_NEWTONIAN_SLACK = 1.2  # for what higher orders do to the drift of a chirp mass
-
-
-def newtonian_drift(chirp_mass: float, frequency: float) -> float:
-    """df/dt for a chirp mass in M☉."""
-    speed = (math.pi * SOLAR_MASS_SECONDS * chirp_mass * frequency) ** (5 / 3)
-    return float(96 / 5 * math.pi * frequency**2 * speed)
+_LONGEST_SEGMENT = 2.6e5  # s; in a longer one the sites' accelerations would tell
+_FEWEST_CYCLES = 30  # in a tile
+_RUNG = 1.3  # the ratio of a tile's chirp masses
+_NARROW, _WIDE = 0.12, 0.45  # a tile's width over its lowest frequency
+_SUB_BAND, _WIDEST_SUB_BAND = 0.04, 0.12  # the same for a sub-band, and where templates are cheap
+_CHEAP_STEPS = 16
+_SLACK = 1.1  # in the chirp mass, for what η, spins and the Doppler shift do to df/dt
+_PART = 3e7  # templates, at which a task ends
 
 
-class Trigger(NamedTuple):
-    """A template that stands out of the collocated pair's data."""
-
-    power: float  # SNR²
-    time: float  # s, the middle of the stretch
-    length: float  # s
-    frequency: float
-    drift: float
+def newtonian_drift(chirp_mass: Array | float, frequency: Array | float) -> Array:
+    """df/dt = (96/5) π^(8/3) M_c^(5/3) f^(11/3) in Hz/s, for M_c in M☉ and f in Hz."""
+    speed = (np.pi * SOLAR_MASS_SECONDS * np.asarray(chirp_mass) * frequency) ** (5 / 3)
+    return 96 / 5 * np.pi * np.square(frequency) * speed
 
 
-class Tile(NamedTuple):
-    """The templates of one rung between two frequencies."""
+class CoherentTile(NamedTuple):
+    """Chirps whose frequency in the middle of the data lies from `low` to `high` Hz."""
 
     low: float
     high: float
-    stretches: int  # in the observation
-    slowest: float  # Hz/s
+    slowest: float  # df/dt in Hz/s
     fastest: float
-    drifts: int
-    deep: bool  # on the first rung, where all sites are scanned
 
-    @property
-    def doppler(self) -> float:
-        """How far in Hz another site may see a chirp from where the collocated pair does."""
-        return math.sqrt(3) * ORBIT_RADIUS * (ORBITAL_RATE * self.high + self.fastest)
+    def rows(self, duration: float) -> Array:
+        """The templates' df/dt in Hz/s, for data of `duration` s."""
+        count = math.ceil((self.fastest - self.slowest) * duration**2 / (DRIFT_SPACING / 2))
+        return self.slowest + (np.arange(count) + 0.5) / count * (self.fastest - self.slowest)
 
-    def templates(self, duration: float) -> int:
-        return round(2 * (self.high - self.low) * duration) * self.drifts
 
-    def bins(self, duration: float) -> range:
-        """The data that its templates touch."""
-        length = duration / self.stretches
-        margin = 0.56 * self.fastest * length + 4 / length + self.deep * self.doppler
-        first = max(math.floor((self.low - margin) * duration), 1)
-        return range(first, math.ceil((self.high + margin) * duration))
+class StackedTile(NamedTuple):
+    """Chirps from `low` to `high` Hz, in sub-bands of about `width` Hz."""
+
+    low: float
+    high: float
+    lightest: float  # chirp mass in M☉
+    heaviest: float
+    width: float
+
+    def rows(self, duration: float) -> Array:
+        """The chirp masses in M☉ at which the sub-bands are filtered."""
+        slowest = newtonian_drift(self.lightest, self.low + (self.high - self.low) / 4)
+        spread = math.log(self.heaviest / self.lightest)
+        count = math.ceil(5 / 3 * spread * self.width**2 / (DRIFT_SPACING * slowest))
+        return self.lightest * np.exp((np.arange(count) + 0.5) / count * spread)
+
+
+Tile = CoherentTile | StackedTile
 
 
 @dataclass(frozen=True)
 class Bank:
-    """For binaries that come between two `frequencies`, with `chirp_masses` in M☉."""
+    """For binaries that come between two `frequencies` in Hz, with `chirp_masses` in M☉.
+
+    `drift_steps` is the most values of df/dt for each e-fold, at the lowest frequency.
+    """
 
     window: Window
     frequencies: tuple[float, float]
     chirp_masses: tuple[float, float]
     drift_steps: int
-    spins: bool = False  # whether a binary that is followed may have them
+    spins: bool = False  # whether a binary that is followed up may have them
 
-    @cached_property
-    def reach(self) -> tuple[float, float]:
-        """`frequencies`, and as far around as the skirts of a loud binary could trigger in them."""
-        low, high = self.frequencies
-        guard = self.window.leakage / 2
-        return max(low - guard, low / 2), min(high + guard, self.window.nyquist)
+    @property
+    def duration(self) -> float:
+        """How many seconds of data are scanned at once, at most."""
+        return min(self.window.stop, LONGEST_SCAN)
 
     @cached_property
     def tiles(self) -> list[Tile]:
-        # A stretch may only begin or end inside.
-        low, high = self.reach[0] * (1 - _SWEEP / 2), self.reach[1] * (1 + _SWEEP / 2)
-        high = min(high, self.window.nyquist)
-        edges = np.geomspace(low, high, math.ceil(math.log(high / low) / _SWEEP) + 1)
-        return [tile for pair in pairwise(edges.tolist()) for tile in self._ladder(*pair)]
+        lightest, heaviest = self.chirp_masses[0] / _SLACK, self.chirp_masses[1] * _SLACK
+        rungs = math.ceil(math.log(heaviest / lightest) / math.log(_RUNG))
+        masses = np.geomspace(lightest, heaviest, rungs + 1).tolist()
+        stacked = [tile for rung in pairwise(masses) for tile in self._stacked(*rung)]
+        return [*self._coherent(lightest, heaviest), *stacked]
 
-    @property
-    def longest_stretches(self) -> int:
-        """How many the observation has."""
-        return math.ceil(self.window.stop / _LONGEST_STRETCH)
+    def _size(self, tile: Tile) -> int:
+        return round(2 * (tile.high - tile.low) * self.duration) * len(tile.rows(self.duration))
 
-    @property
+    @cached_property
     def templates(self) -> int:
-        return sum(tile.templates(self.window.stop) for tile in self.tiles)
+        """The coherent templates in the whole observation."""
+        return round(sum(map(self._size, self.tiles)) * self.window.stop / self.duration)
 
     def parts(self) -> list[list[Tile]]:
         """The tiles, dealt into tasks. They do not depend on the cluster."""
         parts: list[list[Tile]] = []
-        load = math.inf
-        for tile in self.tiles:
-            if load > _PART:
+        load, most = math.inf, min(_PART, self.templates / 8)
+        for tile in sorted(self.tiles, key=self._size, reverse=True):
+            if load > most:
                 parts.append([])
                 load = 0
             parts[-1].append(tile)
-            load += tile.templates(self.window.stop)
+            load += self._size(tile)
         return parts
 
-    def _ladder(self, low: float, high: float) -> list[Tile]:
-        duration = self.window.stop
-        covered = newtonian_drift(self.chirp_masses[0], low) / _NEWTONIAN_SLACK
-        needed = newtonian_drift(self.chirp_masses[1], high) * _NEWTONIAN_SLACK
-        stretches = self.longest_stretches
+    def _coherent_limit(self, frequency: float) -> float:
+        """The largest df/dt for which one segment holds all the data."""
+        return min(3 * self.drift_steps / self.duration, 0.1 * frequency) / self.duration
+
+    def _coherent(self, lightest: float, heaviest: float) -> list[Tile]:
+        low, high = self.frequencies
+        edges = np.geomspace(low, high, math.ceil(math.log(high / low) / _NARROW) + 1).tolist()
         tiles: list[Tile] = []
-        while covered < needed and (length := duration / stretches) * high >= _FEWEST_CYCLES:
-            spacing = _DRIFT_SPACING / length**2
-            fastest = min(self.drift_steps * spacing, _SWEEP * low / length, needed)
-            if fastest > covered:
-                drifts = math.ceil((fastest - covered) / spacing)
-                deep = not tiles and length >= _SHORTEST_DEEP
-                tiles.append(Tile(low, high, stretches, covered, fastest, drifts, deep))
-                covered = fastest
-            stretches *= 2
+        for low, high in pairwise(edges):
+            slowest = float(newtonian_drift(lightest, low))
+            fastest = min(float(newtonian_drift(heaviest, high)), self._coherent_limit(high))
+            if slowest < fastest and low * self.duration >= _FEWEST_CYCLES:
+                tiles.append(CoherentTile(low, high, slowest, fastest))
         return tiles
 
-    def trigger_at(self, time: float, frequency: float, drift: float) -> Trigger:
-        """The longest template for a chirp."""
-        length = min(self.window.stop, _LONGEST_STRETCH, _SWEEP * frequency / drift)
-        return Trigger(0, time, length, frequency, drift)
+    def _stacked(self, lightest: float, heaviest: float) -> list[Tile]:
+        """One rung's tiles. They overlap, so that one of them holds most of any short track."""
+        low, top = self.frequencies
+        top = min(top, 0.9 * float(inspiral_limit(np.array(heaviest), np.array(EQUAL_MASSES))))
+        tiles: list[Tile] = []
+        high = low
+        while high < top:
+            sweep = float(newtonian_drift(heaviest, low)) * self.duration
+            high = min(low + np.clip(2.5 * sweep, _NARROW * low, _WIDE * low).item(), top)
+            drift = float(newtonian_drift(math.sqrt(lightest * heaviest), math.sqrt(low * high)))
+            too_fast = newtonian_drift(heaviest, high) > self._coherent_limit(high)
+            if too_fast and low * (high - low) / drift >= _FEWEST_CYCLES:
+                tiles.append(StackedTile(low, high, lightest, heaviest, self._width(low, drift)))
+            low = high - min(0.7 * sweep, (high - low) / 2)
+        return tiles
+
+    def _width(self, low: float, drift: float) -> float:
+        # Most binaries, and most of their SNR, lie at the lowest frequencies.
+        steps = self.drift_steps * (self.frequencies[0] / low) ** 2
+        cheap = min(_WIDEST_SUB_BAND * low, math.sqrt(DRIFT_SPACING * _CHEAP_STEPS * drift))
+        return min(
+            drift * min(_LONGEST_SEGMENT, self.duration / 2),
+            math.sqrt(DRIFT_SPACING * max(steps, min(self.drift_steps, _CHEAP_STEPS)) * drift),
+            max(_SUB_BAND * low, cheap),
+        )

@@ -1,12 +1,10 @@
 """What a search has found, and the same as the columns of a catalog."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.search.bank import Trigger
-from bbo_dask.analysis.search.local_fit import FREQUENCY, SKY
+from bbo_dask.analysis.search.found import Found
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.response import SkyFrame
@@ -16,28 +14,76 @@ from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.effects import NO_EFFECTS
 from bbo_dask.sources.population import Columns
 
+CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
+FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions that are tried
 
-class Candidate(NamedTuple):
-    binary: FitCoordinates
-    power: float  # SNR² over the measured floor
-    false_alarm_rate: float
-    errors: Array  # an `error_factor`
-    weakest: float  # its SNR² at the site that has the least
-    astray: bool  # whether the sites' phases or amplitudes contradict its direction
+_BARELY = 170.0  # SNR², below which the scan misses a fair share
+_SURE_SIDE = 16.0  # χ² by which one side of the ecliptic must be preferred
+_SUSPECT = 3.5  # σ of the misfit
+_ERRORS = (
+    "middle_frequency",
+    "chirp_mass",
+    "eta",
+    "coalescence_time",
+    "luminosity_distance",
+    "ecliptic_latitude",
+    "ecliptic_longitude",
+    "chi_eff",
+)
 
 
-class Harvest(NamedTuple):
-    """The candidates, the loudest first, and the triggers that are still in the data."""
+class SearchResult(NamedTuple):
+    """The candidates, the loudest first. Arrays are `(binary,)`."""
 
-    candidates: Sequence[Candidate]
-    unexplained: Sequence[Trigger]
+    binaries: FitCoordinates
+    power: Array  # SNR² over the measured noise
+    weakest: Array  # the same at the site that has the least
+    false_alarm_rate: Array
+    errors: Array  # (binary, 7 or 8): standard errors, in the order of `_ERRORS`
+    trusted: Array  # False where the errors may not hold
+    astray: Array  # whether the data contradict the template
+    unexplained: Array  # (trigger, 3): SNR², time and frequency of those left, the loudest first
     rounds: int
-    faint: int  # candidates whose triggers were within reach of noise
     cut_short: bool  # whether it ended with binaries still coming
+    missed: Any = None  # a `Missed`
+
+    @classmethod
+    def of(
+        cls,
+        found: Found,
+        binaries: FitCoordinates,
+        covariance: Array,
+        crowding: Array,
+        triggers: Array,
+        rounds: int,
+        cut_short: bool,
+    ) -> "SearchResult":
+        """`binaries` are the `found` ones on their fringes, and `triggers` those that are left."""
+        figures = found.figures
+        # The fits take that share of the noise from the residual, and as much from each other.
+        errors = _errors(binaries, covariance) / (1 - crowding[:, None])
+        latitude = np.abs(np.arcsin(binaries.sky.k[2]))
+        column = _ERRORS.index("ecliptic_latitude")
+        either = figures["side"] * (1 - crowding) ** 2 < _SURE_SIDE
+        errors[either, column] = np.hypot(errors[:, column], latitude)[either]
+        trusted = (figures["weakest"] > FAINT_SITE) & (figures["misfit"] < _SUSPECT)
+        trusted &= np.isfinite(errors).all(axis=1)
+        left = np.column_stack([triggers[name] for name in ("power", "time", "frequency")])
+        return cls(
+            binaries,
+            *(figures[name].copy() for name in ("power", "weakest", "false_alarm_rate")),
+            errors,
+            trusted,
+            figures["misfit"] > CONTRADICTED,
+            left[np.argsort(-left[:, 0], kind="stable")],
+            rounds,
+            cut_short,
+        )
 
     @property
-    def binaries(self) -> FitCoordinates:
-        return FitCoordinates.join(each.binary for each in self.candidates)
+    def faint(self) -> int:
+        """How many candidates were barely found."""
+        return int(np.sum(self.power < _BARELY))
 
     @property
     def parameters(self) -> SourceParameters:
@@ -50,59 +96,49 @@ class Harvest(NamedTuple):
         spread = np.sqrt(np.maximum(1 - 4 * moved.eta, 0))
         columns = moved.with_effects(NO_EFFECTS).columns()
         del columns["total_mass"], columns["reduced_mass"]
-        names = list(_ERRORS)
         if moved.chi_eff is not None:
             columns |= {"chi_1": moved.chi_eff, "chi_2": moved.chi_eff}
-            names.append("chi_eff")
-        errors = np.array([_errors(each) for each in self.candidates]).reshape(-1, len(names))
         return {
             "mass_1": moved.total_mass * (1 + spread) / 2,
             "mass_2": moved.total_mass * (1 - spread) / 2,
             **columns,
             "snr": observed_snr(self.parameters, network, window),
-            "snr_over_floor": np.sqrt([each.power for each in self.candidates]),
-            "snr_weakest_site": np.sqrt([each.weakest for each in self.candidates]),
-            "false_alarm_rate": np.array([each.false_alarm_rate for each in self.candidates]),
+            "snr_over_floor": np.sqrt(self.power),
+            "snr_weakest_site": np.sqrt(self.weakest),
+            "false_alarm_rate": self.false_alarm_rate,
+            "trusted": self.trusted,
             "middle_time": binaries.reference_time + offset,
             "middle_frequency": binaries.chirp.frequency_and_drift()[0],
-            **{f"sigma_{name}": own for name, own in zip(names, errors.T, strict=True)},
+            **{f"sigma_{name}": own for name, own in zip(_ERRORS, self.errors.T, strict=False)},
         }
 
 
-_ERRORS = (
-    "middle_frequency",
-    "chirp_mass",
-    "eta",
-    "coalescence_time",
-    "luminosity_distance",
-    "ecliptic_latitude",
-    "ecliptic_longitude",
-)
-
-
-def _errors(candidate: Candidate) -> Array:
-    """Standard errors of `_ERRORS`, and of χ_eff if it has that."""
-    binary, factor = candidate.binary, candidate.errors
-    chirp, values = binary.chirp, binary.parameters()
-    left, mass, eta, *spin = np.linalg.solve(chirp.jacobian()[0], factor[binary.chirp_coordinates])
+def _errors(binaries: FitCoordinates, covariance: Array) -> Array:
+    """Standard errors of `_ERRORS`, from the `covariance` of the fit coordinates."""
+    chirp, values = binaries.chirp, binaries.parameters()
+    unit = np.broadcast_to(
+        np.eye(binaries.dimension)[:, None], (*covariance.shape[1::-1], binaries.dimension)
+    )
+    by_chirp = np.linalg.solve(chirp.jacobian(), unit[binaries.chirp_coordinates].swapaxes(0, 1))
+    left, mass, eta, *spin = by_chirp.swapaxes(0, 1)
     # The amplitude is (√|right| + √|left|)²/4 in the two circular polarisations.
-    plus, cross = factor[0:4:2] + 1j * factor[1:4:2]
+    plus, cross = unit[0:4:2] + 1j * unit[1:4:2]
     sizes, changes = [], []
     for hand in (1j, -1j):
-        circular = binary.plus[0] + hand * binary.cross[0]
-        sizes.append(np.sqrt(abs(circular)))
+        circular = (binaries.plus + hand * binaries.cross)[:, None]
+        sizes.append(np.sqrt(np.abs(circular)))
         changes.append(sizes[-1] * ((plus + hand * cross) / circular).real)
     distance = 1.25 * mass - 0.25 * left - sum(changes) / sum(sizes)
     standard = SkyFrame.at(values.ecliptic_latitude, values.ecliptic_longitude)
-    tilt = np.hstack([binary.sky.u, binary.sky.v]) @ factor[SKY]
-    rows = [
-        chirp.frequency_and_drift()[0] * factor[FREQUENCY],
-        values.chirp_mass * mass,
-        chirp.eta * eta,
-        chirp.time_left * left,
-        values.luminosity_distance * distance,
-        standard.v[:, 0] @ tilt,
-        standard.u[:, 0] @ tilt / np.cos(values.ecliptic_latitude),
+    tilt = binaries.sky.u[..., None] * unit[4] + binaries.sky.v[..., None] * unit[5]
+    gradients = [
+        chirp.frequency_and_drift()[0][:, None] * unit[6],
+        values.chirp_mass[:, None] * mass,
+        chirp.eta[:, None] * eta,
+        chirp.time_left[:, None] * left,
+        values.luminosity_distance[:, None] * distance,
+        (standard.v[..., None] * tilt).sum(axis=0),
+        (standard.u[..., None] * tilt).sum(axis=0) / np.cos(values.ecliptic_latitude)[:, None],
         *spin,
     ]
-    return np.linalg.norm(rows, axis=1)
+    return np.sqrt(np.abs(np.einsum("ebi,bij,ebj->be", gradients, covariance, gradients)))

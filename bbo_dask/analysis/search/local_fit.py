@@ -1,223 +1,243 @@
-"""The fit of one binary, or of a few on one track, to `Blocks`, with a free phase at each site.
+"""Each binary's own fit to its `Blocks`, for many binaries at once.
 
-Free phases take the fringes out of the likelihood, which then has one broad peak on the sky.
+The model at site s is e^{iψ_s} (h₊ F₊ + h× F×) e^{iΦ}, with the exact response and phase. The
+sites' phases ψ_s are free. That takes the interference fringes, of which the sky has 1e4, out of
+the likelihood, so Gauss–Newton steps cannot get stuck on a wrong one. `fringes` ties them at last.
+
+Amplitudes and ψ_s are solved exactly at every point. A step's columns are, in order: the four
+amplitudes; the change of k along u, v and k itself; the chirp's coordinates; and ψ_s from s = 1 on.
+The phase is linear in all three components of k, and the step is held on the unit sphere.
 """
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
-from scipy.linalg import block_diag
 
-from bbo_dask.analysis.search.blocks import Blocks, Linearised
-from bbo_dask.analysis.search.residual import Found
-from bbo_dask.analysis.search.sky import USUAL_ETA, best_amplitudes
-from bbo_dask.analysis.search.spins import alike, spin_cost, spin_prior
+from bbo_dask.analysis.search import shape
+from bbo_dask.analysis.search.blocks import Blocks
+from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.sphere import step_on_sphere
 from bbo_dask.arrays import Array, ratio
-from bbo_dask.constants import SOLAR_MASS_SECONDS
-from bbo_dask.instrument.response import phasor
+from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.response import SkyFrame, phasor
+from bbo_dask.instrument.weighting import weighting_psd
+from bbo_dask.signals.waves import Waves
+from bbo_dask.sources.binaries import FitCoordinates
 
-AMPLITUDES, SKY, FREQUENCY, DRIFT, ETA = slice(0, 4), slice(4, 6), 6, 7, 8
-ETA_RANGE = (0.005, 0.25)
+BLOCKS = 32
+SKY = slice(4, 7)
+CHIRP = 7  # the first of its columns
 
-_STEPS = 25
-_SKY_REACH = 0.3  # rad, of one step
-_STIFF = 1e8  # the weight that holds a coordinate at its bound
-
-
-class Tangents(NamedTuple):
-    """A binary's derivatives, as real columns `(row, column)`.
-
-    A change of sky or chirp turns each site's mean phase by `swing`, `(column, site)`, which is
-    thousands of radians and is taken out of `columns`. After the fit coordinates come the bend of
-    `Linearised`, and the phases of all sites but the first.
-    """
-
-    columns: Array
-    swing: Array
-
-    @classmethod
-    def of(cls, blocks: Blocks, model: Linearised) -> "Tangents":
-        signal = model.signal
-        products = blocks.by_site(signal.conj() * model.columns).imag
-        swing = ratio(products, blocks.by_site(np.abs(signal) ** 2))
-        swing[AMPLITUDES] = 0
-        phases = blocks.spread(np.eye(len(blocks.sites))[1:])
-        columns = np.concatenate(
-            [model.columns - 1j * blocks.spread(swing) * signal, 1j * phases * signal]
-        )
-        return cls(columns.reshape(len(columns), -1).view(float).T, swing)
+_SKY_DAMPING = 0.02  # of the SNR²: the antenna patterns are linear only over some tenths of a rad
+_CHIRP_DAMPING = 100.0  # on steps in ln f and ln df/dt
+_MOST_STEPS = 8
 
 
-def triangular(columns: Array) -> Array:
-    """R of the QR decomposition."""
-    return np.asarray(np.linalg.qr(columns, mode="r"))
+class Point(NamedTuple):
+    """Binaries, their whitened templates, and how well those fit. Arrays start with `(binary,)`."""
+
+    binaries: FitCoordinates
+    phases: Array  # (binary, site): ψ in rad
+    signal: Array  # (binary, site, mode, block)
+    columns: Array  # (binary, column, site, mode, block)
+    cost: Array  # χ² with the priors
+
+    def take(self, rows: Array) -> "Point":
+        return Point(self.binaries.take(rows), *(each[rows] for each in self[1:]))
+
+    def with_rows(self, rows: Array, others: "Point") -> "Point":
+        """The arrays change in place."""
+        for own, new in zip(self[1:], others[1:], strict=True):
+            own[rows] = new
+        return self._replace(binaries=self.binaries.with_rows(rows, others.binaries))
+
+    @property
+    def site_powers(self) -> Array:
+        """The SNR² at each site, `(binary, site)`."""
+        return _squares(self.signal).sum(axis=(2, 3))
 
 
-def precision(found: Found, width: int) -> Array:
-    """1/σ of loose priors on a step, for the columns of `Tangents`."""
-    binary, weights = found.binary, np.ones(width)
-    weights[AMPLITUDES] = 1 / np.hypot(np.abs(binary.plus[0]), np.abs(binary.cross[0]))
-    weights[SKY] = 1 / _SKY_REACH
-    weights[binary.dimension] = 0
-    return weights
+def _squares(values: Array) -> Array:
+    return values.real**2 + values.imag**2
 
 
-def aligned(blocks: Blocks, data: Array, found: Found) -> tuple[Found, float]:
-    """The binary with the amplitudes and phases that suit `data` best, and its SNR²."""
-    responses = blocks.model(found._replace(turns=np.ones(len(found.turns)))).columns[:4:2]
-    products = blocks.by_site(responses.conj() * data).T
-    gram = np.einsum("pmb,qmb->pq", responses.conj(), responses)
-    power, amplitudes, turns = best_amplitudes(products, gram)
-    binary = found.binary._replace(plus=amplitudes[:1], cross=amplitudes[1:])
-    return Found(binary, turns), float(power)
-
-
-def stepped(blocks: Blocks, found: Found, signal: Array, step: Array) -> tuple[Found, Linearised]:
-    """A binary with the model `signal`, after a `step` along its `Tangents`."""
-    dimension = found.binary.dimension
-    own = step[None, :dimension].copy()
-    # The phase is linear in the drift, not in its logarithm.
-    own[0, DRIFT] = math.log1p(max(own[0, DRIFT], -0.9))
-    moved = found._replace(binary=found.binary.moved(own))
-    model = blocks.model(moved)
-    unchanged = found.binary.plus[0] * model.columns[0] + found.binary.cross[0] * model.columns[2]
-    back = np.angle(blocks.by_site(unchanged.conj() * signal))
-    turns = phasor(back + np.append(0, step[dimension + 1 :]))
-    factor = blocks.spread(turns)
-    return Found(moved.binary, found.turns * turns), Linearised(*(factor * part for part in model))
+class _Waves(NamedTuple):
+    carrier: Array  # (binary, site, block): Φ
+    columns: Array  # (binary, fit coordinate + 1, site, mode, block), whitened, without e^{iΦ}
 
 
 class LocalFit:
-    """Gauss–Newton steps for `members`, against `data`. `gain` is their joint SNR²."""
+    """The whitened data `(binary, site, mode, block)` of binaries, on the carriers of `start`."""
 
-    def __init__(
-        self, blocks: Blocks, data: Array, members: Sequence[Found], lightest: float
-    ) -> None:
-        """No chirp mass goes below `lightest`, in M☉."""
-        self.blocks, self.data, self._lightest = blocks, data, lightest
-        binaries = alike(each.binary for each in members)
-        self.members = [Found(b, each.turns) for b, each in zip(binaries, members, strict=True)]
-        self.models = [blocks.model(each) for each in self.members]
+    def __init__(self, network: Network, start: FitCoordinates, blocks: Blocks) -> None:
+        self._network, self.start = network, start
+        self._times, self._roots = blocks.times(start, network), np.sqrt(blocks.norms)
+        self.data = blocks.sums * ratio(np.ones_like(self._roots), self._roots)[:, :, None]
+        self.filled = blocks.norms > 0
+        self._first = self._waves(start, np.arange(start.size))
 
-    def of(self, members: Sequence[Found]) -> "LocalFit":
-        """Other binaries against the same data."""
-        return LocalFit(self.blocks, self.data, members, self._lightest)
+    def _waves(self, binaries: FitCoordinates, rows: Array) -> _Waves:
+        waves, sites = Waves(binaries, self._network), sites_of(self._network)
+        times, size = self._times[rows], binaries.dimension
+        carrier = np.empty(times.shape)
+        columns = np.empty((binaries.size, size + 1, len(sites), 2, times.shape[2]), dtype=complex)
+        for index, site in enumerate(sites):
+            signal = waves.at(site.channels, times[:, index], np.arange(binaries.size), None, True)
+            noise = weighting_psd(self._network, signal.frequency)[0]
+            weight = self._roots[rows, index] / np.sqrt(noise)
+            jacobian, own = site.mixed(signal.jacobian), columns[:, :, index].transpose(1, 2, 0, 3)
+            np.multiply(jacobian[:6], weight, out=own[:6])
+            np.multiply(jacobian[6:], weight, out=own[CHIRP:])
+            own[6] = site.mixed(signal.envelope) * (-1j * signal.doppler_phase * weight)
+            carrier[:, index] = signal.phase
+        return _Waves(carrier, columns)
 
-    @property
-    def powers(self) -> list[float]:
-        """Each member's own SNR²."""
-        return [float(np.sum(np.abs(model.signal) ** 2)) for model in self.models]
+    def template(self, phases: Array) -> Array:
+        """The whitened signal of `start` with the sites' `phases`, in the shape of the data."""
+        columns, (plus, cross) = (
+            self._first.columns,
+            np.array(self.start[1:3])[..., None, None, None],
+        )
+        return (columns[:, 0] * plus + columns[:, 2] * cross) * phasor(phases)[..., None, None]
 
-    @property
-    def left_over(self) -> Array:
-        return self.data - sum(model.signal for model in self.models)
+    def at(self, binaries: FitCoordinates | None = None, rows: Array | None = None) -> Point:
+        """The best amplitudes and ψ of `binaries`, which stand for those `rows`; by default `start`."""
+        rows = np.arange(self.start.size) if rows is None else rows
+        carrier, columns = self._first if binaries is None else self._waves(binaries, rows)
+        binaries = self.start if binaries is None else binaries
+        shift = phasor(carrier - self._first.carrier[rows])[:, :, None]
+        data, patterns = self.data[rows], columns[:, 0:4:2]
+        amplitudes, factors = _best_amplitudes(patterns, data * shift.conj(), binaries)
+        shift *= factors[..., None, None]
+        columns = columns * shift[:, None]
+        signal = np.einsum("bp,bpsmn->bsmn", amplitudes, columns[:, 0:4:2])
+        # The other columns were made for the old amplitudes, and are scaled to the new ones.
+        old = np.array(binaries[1:3]).T
+        gain = np.abs(np.sum(amplitudes * old.conj(), axis=1)) / _squares(old).sum(axis=1)
+        columns[:, 4:] *= gain[:, None, None, None, None]
+        cost = _squares(data - signal).sum(axis=(1, 2, 3))
+        cost += np.square(shape.prior_misfits(binaries.chirp)).sum(axis=1)
+        fitted = binaries._replace(plus=amplitudes[:, 0], cross=amplitudes[:, 1])
+        return Point(fitted, np.angle(factors), signal, columns, np.nan_to_num(cost, nan=np.inf))
 
-    @property
-    def gain(self) -> float:
-        return float(np.sum(np.abs(self.data) ** 2 - np.abs(self.left_over) ** 2))
+    def on_better_side(self, point: Point) -> tuple[Point, Array]:
+        """Each binary or its mirror image in the ecliptic, and by how much χ² prefers that one.
 
-    @property
-    def site_gains(self) -> Array:
-        """Each site's share of the `gain`."""
-        return self.blocks.by_site(np.abs(self.data) ** 2 - np.abs(self.left_over) ** 2)
+        Both have the same phase everywhere, and only the antenna patterns tell them apart.
+        """
+        k, u, v = (axis * [[1], [1], [-1]] for axis in point.binaries.sky)
+        mirrored = self.at(point.binaries._replace(sky=SkyFrame(k, u, -v)))
+        margin = mirrored.cost - point.cost
+        if len(rows := np.flatnonzero(margin < 0)):
+            point = point.with_rows(rows, self.at(mirrored.binaries.take(rows), rows))
+        return point, np.abs(margin)
 
-    @property
-    def cost(self) -> float:
-        """χ², with that of the priors."""
-        return self._cost(self.members, self.models)
+    def equations(self, point: Point, rows: Array) -> tuple[Array, Array]:
+        """The normal matrix `(binary, column, column)` and the gradient, with the priors."""
+        count, size, sites = point.columns.shape[:3]
+        table = np.zeros((count, size + sites, *point.signal.shape[1:]), dtype=complex)
+        table[:, :size], table[:, -1] = point.columns, self.data[rows] - point.signal
+        for site in range(1, sites):
+            table[:, size + site - 1, site] = 1j * point.signal[:, site]
+        real = table.reshape(count, size + sites, -1).view(float)
+        products = real[:, :-1] @ real.swapaxes(1, 2)
+        matrix, gradient = products[:, :, :-1], products[:, :, -1]
+        chirp, own = point.binaries.chirp, slice(CHIRP, size)
+        priors = shape.prior_rows(chirp)
+        matrix[:, own, own] += priors.swapaxes(1, 2) @ priors
+        gradient[:, own] += np.einsum("bri,br->bi", priors, shape.prior_misfits(chirp))
+        held = np.zeros(gradient.shape)
+        held[:, SKY], held[:, CHIRP : CHIRP + 2] = 1, _CHIRP_DAMPING
+        return matrix + held[..., None] * np.eye(held.shape[1]), gradient
 
-    def _cost(self, members: Sequence[Found], models: Sequence[Linearised]) -> float:
-        misfit = np.sum(np.abs(self.data - sum(model.signal for model in models)) ** 2)
-        priors = (np.log(b.chirp.eta[0] / USUAL_ETA) ** 2 + spin_cost(b) for b, _ in members)
-        return float(misfit + sum(priors))
-
-    def converge(self, tolerance: float) -> "LocalFit":
-        """Until a step would gain less than `tolerance` in χ²."""
-        cost, share = self.cost, 1.0
-        for _ in range(_STEPS):
-            steps, promised = self._steps(share)
-            if not promised > tolerance:
+    def descend(self, point: Point, tolerance: Array | float) -> Point:
+        """Levenberg–Marquardt steps, until the next would lower χ² by under the `tolerance`."""
+        rows, caution = np.arange(point.binaries.size), np.ones(point.binaries.size)
+        tolerance = np.broadcast_to(tolerance, rows.shape)
+        for _ in range(_MOST_STEPS):
+            own = point.take(rows) if len(rows) < point.binaries.size else point
+            matrix, gradient = self.equations(own, rows)
+            step = _step(own, matrix, gradient, caution[rows])
+            gain = np.einsum("bi,bi->b", step, 2 * gradient - np.einsum("bij,bj->bi", matrix, step))
+            going = gain > tolerance[rows]
+            if not len(rows := rows[going]):
                 break
-            # A step past coalescence gives NaN, and is refused like any that fits worse.
-            with np.errstate(all="ignore"):
-                moves = zip(self.members, self.models, steps, strict=True)
-                try:
-                    trials = [stepped(self.blocks, m, model.signal, s) for m, model, s in moves]
-                except np.linalg.LinAlgError:
-                    share /= 3
-                    continue
-                members, models = (list(each) for each in zip(*trials, strict=True))
-                reached = self._cost(members, models)
-            if reached < cost:
-                self.members, self.models = members, models
-                cost, share = reached, min(2 * share, 1)
-            else:
-                share /= 3
-        return self
-
-    def _steps(self, share: float) -> tuple[Array, float]:
-        """Steps `(member, column)` that remove `share` of the misfit, and the χ² that they gain."""
-        columns = np.hstack([Tangents.of(self.blocks, model).columns for model in self.models])
-        count, bend = len(self.members), self.members[0].binary.dimension
-        width = columns.shape[1] // count
-        rows, misses = zip(*(spin_prior(binary, width) for binary, _ in self.members), strict=True)
-        columns = np.vstack([columns, block_diag(*rows)])
-        misfit = share * np.concatenate([self.left_over.ravel().view(float), *misses])
-        reduced = triangular(np.column_stack([columns, misfit]))[:-1]
-        weights = np.array([precision(each, width) for each in self.members])
-        weights[:, SKY] /= share
-        lower, upper = np.full((count, width), -np.inf), np.full((count, width), np.inf)
-        centres = np.zeros((count, width))
-        for row, (binary, _) in enumerate(self.members):
-            eta, mass = binary.chirp.eta[0], binary.chirp.chirp_mass[0] / SOLAR_MASS_SECONDS
-            centres[row, ETA] = share * math.log(USUAL_ETA / eta)
-            lower[row, ETA], upper[row, ETA] = np.log(np.divide(ETA_RANGE, eta))
-            lower[row, DRIFT] = np.clip((self._lightest / mass) ** (5 / 3) - 1, -0.7, 0)
-
-        before = np.sum(reduced[:, -1] ** 2) + np.sum((weights * centres) ** 2)
-        held, targets = weights.copy(), centres.copy()
-        for _ in range(3):
-            steps = _on_the_sphere(reduced, held, targets, bend)
-            beyond = (held < _STIFF) & ((steps < lower) | (steps > upper))
-            beyond[:, AMPLITUDES] = False
-            steps = steps.clip(lower, upper)
-            if not beyond.any():
-                break
-            held[beyond], targets[beyond] = _STIFF, steps[beyond]
-        after = np.sum((reduced @ np.append(steps, -1)) ** 2)
-        return steps, float(before - after - np.sum((weights * (steps - centres)) ** 2))
+            trial = self.at(stepped(own.binaries.take(going), step[going]), rows)
+            better = trial.cost < point.cost[rows]
+            point = point.with_rows(rows[better], trial.take(better))
+            caution[rows] = np.where(better, np.maximum(caution[rows] / 4, 1), caution[rows] * 16)
+        return point
 
 
-def _on_the_sphere(reduced: Array, weights: Array, centres: Array, bend: int) -> Array:
-    """Minimise |reduced · (steps, −1)|² + |weights (steps − centres)|², with bend = ½|tilt|².
+def _best_amplitudes(patterns: Array, data: Array, binaries: FitCoordinates) -> tuple[Array, Array]:
+    """(h₊, h×) `(binary, 2)` and e^{iψ} `(binary, site)` that fit best, by alternating between them.
 
-    All but the tilts are linear, and are eliminated first.
+    Their common phase is that of the `binaries`' own amplitudes, as nearly as it can be.
     """
-    index = np.arange(weights.size).reshape(weights.shape)
-    curved = np.column_stack([index[:, SKY], index[:, bend]]).ravel()
-    linear = np.setdiff1d(index, curved)
-    system = np.vstack(
-        [reduced, np.column_stack([np.diag(weights.ravel()), (weights * centres).ravel()])]
+    count = len(data)
+    products = np.einsum("bpsmn,bsmn->bsp", patterns.conj(), data)
+    flat = patterns.reshape(count, 2, -1)
+    gram = flat.conj() @ flat.swapaxes(1, 2)
+    trace = np.trace(gram, axis1=1, axis2=2).real[:, None, None]
+    solved = products @ np.linalg.inv(gram + (1e-9 * trace + (trace == 0)) * np.eye(2)).swapaxes(
+        1, 2
     )
-    factor = triangular(system[:, [*linear, *curved, -1]])
-    top, corner = factor[: len(linear)], factor[len(linear) : -1, len(linear) :]
+    overlaps = products.conj() @ solved.swapaxes(1, 2)  # the power is Σ e^{iψ_s} M_st e^{−iψ_t}
+    loudest = np.einsum("bss->bs", overlaps).real.argmax(axis=1)
+    factors = np.exp(-1j * np.angle(overlaps[np.arange(count), :, loudest]))
+    overlaps *= 1 - np.eye(overlaps.shape[1])
+    for site in 5 * list(range(overlaps.shape[1])):
+        factors[:, site] = np.exp(-1j * np.angle((overlaps[:, site] * factors.conj()).sum(axis=1)))
+    amplitudes = np.einsum("bs,bsp->bp", factors.conj(), solved)
+    common = np.exp(1j * np.angle((amplitudes * np.array(binaries[1:3]).T.conj()).sum(axis=1)))
+    amplitudes[:, 0] += 1e-40  # so that a track without data has a polarisation
+    return amplitudes / common[:, None], factors * common[:, None]
 
-    def lifted(tilts: Array) -> Array:
-        pairs = tilts.reshape(-1, 2)
-        return np.append(np.column_stack([pairs, (pairs**2).sum(axis=1) / 2]), -1)
 
-    def slope(tilts: Array) -> Array:
-        blocks = [[[1, 0], [0, 1], pair] for pair in tilts.reshape(-1, 2)]
-        return corner[:, :-1] @ block_diag(*blocks)
+def solve(matrix: Array, targets: Array) -> Array:
+    """Solve positive definite systems whose columns differ by many orders of magnitude."""
+    scale = 1 / np.sqrt(np.einsum("bii->bi", matrix) + 1e-100)[..., None]
+    scaled = matrix * scale * scale.swapaxes(1, 2) + 1e-14 * np.eye(matrix.shape[1])
+    return np.linalg.solve(scaled, targets * scale) * scale
 
-    start = np.zeros(2 * len(weights))
-    tilts = scipy.optimize.leastsq(
-        lambda x: corner @ lifted(x), start, Dfun=slope, full_output=True, ftol=1e-6
-    )[0]
-    steps = np.empty(weights.size)
-    steps[curved] = lifted(tilts)[:-1]
-    steps[linear] = np.linalg.solve(top[:, : len(linear)], -top[:, len(linear) :] @ lifted(tilts))
-    return steps.reshape(weights.shape)
+
+def constrained(matrix: Array, gradients: Array) -> Array:
+    """The steps x that minimise xᵀAx − 2gᵀx with k on the sphere; `(binary, column, case)`."""
+    others = np.delete(np.arange(matrix.shape[1]), SKY)
+    coupling = matrix[:, others, SKY]
+    both = solve(
+        matrix[:, others][:, :, others], np.concatenate([coupling, gradients[:, others]], 2)
+    )
+    reduced = np.concatenate([matrix[:, SKY, SKY], gradients[:, SKY]], 2)
+    reduced -= coupling.swapaxes(1, 2) @ both
+    steps = np.empty_like(gradients)
+    steps[:, SKY] = step_on_sphere(reduced[:, :, :3], reduced[:, :, 3:])
+    steps[:, others] = both[:, :, 3:] - both[:, :, :3] @ steps[:, SKY]
+    return steps
+
+
+def _step(point: Point, matrix: Array, gradient: Array, caution: Array) -> Array:
+    eta, chirp = CHIRP + shape.ETA, point.binaries.chirp
+    matrix, gradient = matrix.copy(), gradient.copy()
+    sky = _SKY_DAMPING * caution * point.site_powers.sum(axis=1)
+    matrix[:, SKY, SKY] += sky[:, None, None] * np.eye(3)
+    matrix[:, eta, eta] += (caution - 1) * np.maximum(caution, 10)
+    step = constrained(matrix, gradient[..., None])[..., 0]
+    bounded = step[:, eta].clip(*shape.eta_bounds(chirp))
+    if len(rows := np.flatnonzero(bounded != step[:, eta])):
+        stiffness = 1e6 * matrix[rows, eta, eta]
+        matrix[rows, eta, eta] += stiffness
+        gradient[rows, eta] += stiffness * bounded[rows]
+        step[rows] = constrained(matrix[rows], gradient[rows, :, None])[..., 0]
+    return step
+
+
+def stepped(binaries: FitCoordinates, step: Array) -> FitCoordinates:
+    """The binaries after a `step` `(binary, column)`; one that it would spoil stays as it is."""
+    chord: Any = np.hypot(step[:, 4], step[:, 5])
+    tilts = step[:, 4:6] * ratio(np.arctan2(chord, 1 + step[:, 6]), chord)[:, None]
+    chirp = shape.along_eta(binaries.chirp, step[:, CHIRP : binaries.dimension + 1])
+    with np.errstate(all="ignore"):
+        moved = binaries.moved(np.column_stack([0 * step[:, :4], tilts, chirp]))
+        spoilt = ~shape.is_sound(moved.chirp)
+    return moved.with_rows(spoilt, binaries.take(spoilt)) if spoilt.any() else moved

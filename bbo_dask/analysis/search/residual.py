@@ -1,191 +1,189 @@
-"""The data less the binaries found so far, and the floor that the next ones stand on."""
+"""One site's data in one time chunk, less the binaries found so far, over its measured noise.
+
+The residual r is cut into short Fourier transforms under Gaussian windows,
+
+    D(s, ν) = Σ_n r(t_s + u_n) g(u_n) e^{−2πiνu_n},      g(u) = exp(−u²/hop²),
+
+whose squares add up to a constant. Their power gives the noise level N(t, f) in units of the
+model's, with the confusion of all that is not yet found. Follow-up and fit weigh the data by
+w = 1/N, and the scan whitens them with √w. N also follows what is loud in a small patch, so that a
+loud binary, a line or a glitch raises few triggers on the templates that cross it.
+"""
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import uniform_filter
 
-from bbo_dask.analysis.search.bank import Bank
-from bbo_dask.analysis.search.sampling import Grid
-from bbo_dask.analysis.search.spins import alike
-from bbo_dask.arrays import Array
-from bbo_dask.instrument.alignment import align
-from bbo_dask.instrument.network import Network
-from bbo_dask.instrument.orbits import constellation
-from bbo_dask.instrument.response import Response, SkyFrame
-from bbo_dask.instrument.spectrum import Spectrum, common_bins, covering_bins
-from bbo_dask.instrument.weighting import whitening
-from bbo_dask.signals.heterodyne import occupied_bins
-from bbo_dask.signals.signal import Channels
-from bbo_dask.signals.tracks import tracks_by_site
+from bbo_dask.analysis.data.chunks import SiteChunk
+from bbo_dask.analysis.data.recorded_chunks import as_recorded, extended_chunks
+from bbo_dask.analysis.data.weights import ChunkWeights, merged, outside
+from bbo_dask.analysis.representations.tracks import TrackModel
+from bbo_dask.analysis.search.modes import Site, sites_of
+from bbo_dask.arrays import Array, batches, ratio
+from bbo_dask.signals.chunking import Chunking
+from bbo_dask.signals.waves import Waves
 from bbo_dask.sources.binaries import FitCoordinates
 
-_MEDIAN_POWER = 3.3566939800333224  # of a χ² of four degrees: two channels in one bin
-_FLOOR_SPAN = 0.1  # share of the frequency over which the floor is a median
-_FLOOR_BINS = 256  # at least
-_LINE_BINS = 32
+HOPS = 4  # in one short transform
+_LONGEST_HOP = 4096.0  # s
+_FEWEST_HOPS = 64  # in the observation
+_PATCH, _REGION = (8, 10), (64, 48)  # (transforms, bins); their mean powers scatter by 15 and 3 %
+_LOUD_PATCH = 1.5  # times its region's level
+_BATCH = 10_000  # binaries that are laid out at once
 
 
-def spiral_sky(count: int) -> tuple[Array, Array]:
-    """Latitudes and longitudes, evenly spread."""
-    place = np.arange(count) + 0.5
-    return np.arcsin(2 * place / count - 1), place * np.pi * (3 - math.sqrt(5)) % (2 * np.pi)
+class Grid(NamedTuple):
+    """The sampling of a chunk's series, and of its short transforms."""
 
+    start: float  # s
+    step: float  # s, between samples
+    base: float  # Hz, by which the samples are shifted down
+    hop: int  # samples; transform s is centred on sample (s − 1) · hop
 
-class Found(NamedTuple):
-    """One binary, whose phase at each site is free: `turns`, `(site,)`, multiply its signal."""
-
-    binary: FitCoordinates
-    turns: Array
-
-
-class Site(NamedTuple):
-    """Detectors that share a centre, with their A and E mixed into `modes`.
-
-    The first two modes hold a long wave, and with it the background; the others hold little but
-    noise. So a background, however strong, leaves the modes independent.
-    """
-
-    channels: Channels
-    mixing: Array  # (mode, detector · channel)
-    modes: slice  # among those of all sites
+    @classmethod
+    def of(cls, chunking: Chunking, index: int) -> "Grid":
+        step = chunking.duration / chunking.samples
+        hop = min(_LONGEST_HOP, chunking.window.stop / _FEWEST_HOPS) / step
+        hop = scipy.fft.next_fast_len(max(round(hop), 2), real=True)
+        return cls(chunking.limits(index)[0], step, chunking.first_bin / chunking.duration, hop)
 
     @property
-    def pairs(self) -> slice:
-        """Its rows of the weights, each of which serves two modes."""
-        return slice(self.modes.start // 2, self.modes.stop // 2)
+    def gaussian(self) -> Array:
+        """The window g, `(HOPS · hop,)`."""
+        return np.exp(-np.square(np.arange(HOPS * self.hop) / self.hop - HOPS / 2), dtype="f")
 
-    def mixed(self, values: Array) -> Array:
-        """`(detector, channel, ...)` → `(mode, ...)`."""
-        flat = np.ascontiguousarray(values, dtype=complex).reshape(len(self.mixing), -1)
-        return (self.mixing @ flat.view(float)).view(complex).reshape(-1, *values.shape[2:])
+    def frames(self, series: Array) -> Array:
+        """`(..., sample)` → `(..., transform, HOPS · hop)`, under the window."""
+        ends = (HOPS // 2 + 1) * self.hop, (HOPS // 2 + 1) * self.hop + -series.shape[-1] % self.hop
+        padded = np.pad(series, [*[(0, 0)] * (series.ndim - 1), ends])
+        view = sliding_window_view(padded, HOPS * self.hop, axis=-1)
+        return view[..., :: self.hop, :] * self.gaussian
 
-
-def _sites(network: Network) -> list[Site]:
-    sky, sites = SkyFrame.at(*spiral_sky(100)), []
-    omega = np.array([0.01 / network.light_time])
-    for detectors in network.sites():
-        geometries = [constellation(network, each, np.zeros(1)) for each in detectors]
-        responses = [Response(each, sky, omega).polarizations()[:, :2] for each in geometries]
-        rows = np.stack(responses).swapaxes(1, 2)
-        align(network, detectors, rows)
-        rows = rows.reshape(2 * len(detectors), -1)
-        _, vectors = np.linalg.eigh((rows @ rows.conj().T).real)
-        own = network.rows(detectors)
-        modes = slice(2 * own.start, 2 * own.stop)
-        sites.append(Site(Channels(detectors, 2), vectors.T[::-1].copy(), modes))
-    return sites
+    def series(self, transforms: Array, samples: int) -> Array:
+        """The inverse of `fft(frames(...))`, by overlap and add."""
+        frames = scipy.fft.ifft(transforms, overwrite_x=True)
+        frames *= self.gaussian / np.tile(np.square(self.gaussian).reshape(HOPS, -1).sum(0), HOPS)
+        *shape, count, _ = frames.shape
+        total = np.zeros((*shape, count + HOPS - 1, self.hop), dtype=frames.dtype)
+        for place, piece in enumerate(np.split(frames, HOPS, axis=-1)):
+            total[..., place : place + count, :] += piece
+        return total.reshape(*shape, -1)[..., (HOPS // 2 + 1) * self.hop :][..., :samples].copy()
 
 
+@dataclass(frozen=True)
 class Residual:
-    """Whitened spectra `(mode, bin)`, with `weights` that are 1 over their measured floor."""
+    """What follow-up and fit read."""
 
-    def __init__(self, data: Spectrum, network: Network, bank: Bank) -> None:
-        """`data` is `(detector, channel, bin)`: tapered, and whitened by the noise model."""
-        self.network, self.bank, self.window = network, bank, bank.window
-        self.sites = _sites(network)
-        modes = [site.mixed(data.values[site.pairs, :2]) for site in self.sites]
-        self.spectrum = Spectrum(data.start, np.concatenate(modes, dtype=np.complex64))
-        factors = whitening(network, data.bins, self.window.stop).values[0]
-        # Strain is too small for single precision.
-        self._unit = float(factors.max())
-        self._whitening = Spectrum(data.start, (factors / self._unit).astype(np.float32))
-        self.measure_floor()
+    grid: Grid
+    cells: Array  # (transform, bin, 5): w D of both modes as real numbers, and w times the mask
+    series: Array  # (mode, sample): the same w r in time
 
-    def measure_floor(self) -> None:
-        """A running median, and never below the noise model.
+    def __sizeof__(self) -> int:
+        return self.cells.nbytes + self.series.nbytes
 
-        Outside the bank's frequencies it follows lines too. Those binaries stay in the data, and a
-        fast chirp that crosses them must not collect their power.
-        """
-        bins, values = self.spectrum.bins, self.spectrum.values
-        edges = [bins.start]
-        while edges[-1] < bins.stop:
-            step = max(round(_FLOOR_SPAN * edges[-1]), _FLOOR_BINS)
-            edges.append(edges[-1] + step if edges[-1] + 1.5 * step < bins.stop else bins.stop)
-        numbers = np.arange(bins.start, bins.stop)
-        low, high = (edge * self.window.stop for edge in self.bank.frequencies)
-        outside = (numbers < low) | (numbers > high)
-        centres = np.convolve(edges, [0.5, 0.5], "valid")
-        weights = np.empty((len(values) // 2, len(bins)), dtype=np.float32)
-        for row, pair in enumerate(values.reshape(-1, 2, len(bins))):
-            power = Spectrum(bins.start, (pair.real**2 + pair.imag**2).sum(axis=0))
-            medians = np.array([np.median(power.view(range(*each))) for each in pairwise(edges)])
-            floor = np.interp(numbers, centres, np.maximum(medians / _MEDIAN_POWER, 1))
-            lines = 2 * (scipy.ndimage.uniform_filter1d(power.values, _LINE_BINS) / 4 - floor)
-            floor = np.where(outside, np.maximum(floor, lines), floor)
-            weights[row] = 1 / (floor * self.window.variance_factor)
-        self.weights = Spectrum(bins.start, weights)
-        self._summed_weights = np.pad(weights, ((0, 0), (1, 0))).cumsum(axis=1, dtype=float)
 
-    def mean_weights(self, site: Site, low: Array, high: Array) -> Array:
-        """Between pairs of frequencies, `(mode, ...)`; 0 where there are no data."""
-        first, end = np.rint(np.array([low, high]) * self.window.stop).astype(int)
-        end = np.maximum(end, first + 1)
-        places = np.array([first, end]) - self.weights.start
-        before, after = self._summed_weights[site.pairs].take(places, 1, mode="clip").swapaxes(0, 1)
-        return np.repeat((after - before) / (end - first), 2, axis=0)
+@dataclass(frozen=True)
+class Whitened:
+    """What the scan reads."""
 
-    def for_scan(self) -> Spectrum:
-        """What `scan` takes: each site's first two modes."""
-        needed = covering_bins(tile.bins(self.window.stop) for tile in self.bank.tiles)
-        bins = common_bins(needed, self.spectrum.bins)
-        rows = [site.pairs.start for site in self.sites]
-        values = self.spectrum.view(bins).reshape(-1, 2, len(bins))[rows]
-        values *= np.sqrt(self.weights.view(bins)[rows, None])
-        return Spectrum(bins.start, values)
+    first_bin: int
+    spectrum: Array  # (mode, bin): the unitary transform of √w r
+    exposure: Array  # (piece,): its variance over equal pieces of the chunk, 1 where unmasked
 
-    def series(
-        self, pairs: slice, low: float, high: float, samples: float, power: float
-    ) -> tuple[Grid, Array]:
-        """Σ weight^`power` · bin · e^{2πi(f − base)t} between two frequencies, `(mode, sample)`.
+    def __sizeof__(self) -> int:
+        return self.spectrum.nbytes
 
-        It has at least that many `samples`. With the whole weight, a signal Re[E e^{iΦ}] in noise S
-        has the product Re ∫ series · taper · (E e^{iΦ})* dt/√(ST) with the data, and the norm
-        ∫ weight taper² |E|² dt/S.
-        """
-        duration = self.window.stop
-        wanted = range(math.floor(low * duration), math.ceil(high * duration))
-        grid, bins = self._grid(wanted, samples), common_bins(wanted, self.spectrum.bins)
-        weights = self.weights.view(bins)[pairs, None]
-        values = np.zeros((len(weights), 2, grid.size), dtype=np.complex64)
-        if bins:
-            data = self.spectrum.view(bins).reshape(-1, 2, len(bins))[pairs]
-            own = Spectrum(wanted.start, values).view(bins)
-            np.multiply(data, weights if power == 1 else weights**power, out=own)
-        return grid, scipy.fft.ifft(values.reshape(-1, grid.size), norm="forward", overwrite_x=True)
 
-    def _grid(self, bins: range, samples: float = 0) -> Grid:
-        size = scipy.fft.next_fast_len(math.ceil(max(len(bins), samples)), real=True)
-        return Grid(bins.start / self.window.stop, self.window.stop / size, size)
+def rendered(
+    model: TrackModel, recorded: bool, index: int, site: Site, binaries: FitCoordinates
+) -> Array:
+    """The `binaries` as chunk `index` of the data holds them, `(detector, channel, sample)`."""
 
-    def subtract(self, binaries: Sequence[Found], *, instead_of: Sequence[Found] = ()) -> None:
-        """Take off exact signals, and put others back. They share one transform."""
-        if not (changes := [*binaries, *instead_of]):
-            return
-        together = FitCoordinates.join(alike(each.binary for each in changes))
-        occupied = covering_bins(occupied_bins(together.parameters(), self.window))
-        if not (bins := common_bins(occupied, self.spectrum.bins)):
-            return
-        grid, signs = self._grid(occupied), np.repeat([-1, 1], [len(binaries), len(instead_of)])
-        # The half is the positive-frequency part of a real signal.
-        factors = (
-            np.array([each.turns for each in changes]).T * signs * (self._unit * grid.step / 2)
-        )
-        taper = self.window.taper_at(np.arange(grid.size) * grid.step).astype(np.float32)
-        series = np.empty((len(self.spectrum.values), grid.size), dtype=np.complex64)
-        channels = self.network.sensitive_channels
-        tracks = tracks_by_site(together, self.network, self.window, channels, compiled=True)
-        for site, (_, panels, signal, *_), factor in zip(self.sites, tracks, factors, strict=True):
-            envelopes = site.mixed(signal.envelope) * factor[panels.owner, None]
-            np.multiply(grid.spread(panels, signal.phase, envelopes), taper, out=series[site.modes])
-        change = Spectrum(occupied.start, scipy.fft.fft(series, overwrite_x=True)).view(bins)
-        change *= self._whitening.view(bins)
-        self.spectrum.add(Spectrum(bins.start, change))
+    def tapered(own: FitCoordinates, chunking: Chunking) -> Array:
+        everyone = np.ones(own.size, dtype=bool)
+        waves = Waves(own, model.network)
+        (laid_out,) = SiteChunk.lay_out(waves, everyone, [site.channels], chunking, index)
+        return laid_out.foreground() * chunking.taper(index)
 
-    def restore(self, binaries: Sequence[Found]) -> None:
-        self.subtract((), instead_of=binaries)
+    total = np.zeros((*site.channels.shape, model.chunking.samples), dtype=np.complex64)
+    rows = model.network.rows(site.channels.detectors)
+    for batch in batches(binaries.size, _BATCH):
+        own = binaries.take(batch)
+        if not recorded:
+            total += tapered(own, model.chunking)
+            continue
+        for marked, wide in extended_chunks(model.chunking, own):
+            total += as_recorded(tapered(own.take(marked), wide), model, wide, index, rows)
+    return total
+
+
+class Measured:
+    """The short transforms of one site's residual, with their weights."""
+
+    def __init__(
+        self, model: TrackModel, index: int, site: int, residual: Array, lowest: float
+    ) -> None:
+        """`residual` is `(detector, channel, sample)`. The noise level is at least `lowest`."""
+        chunking, own = model.chunking, sites_of(model.network)[site]
+        self._chunking, self._grid = chunking, Grid.of(chunking, index)
+        peak = np.float32(1 / math.sqrt(1 - 5 / 8 * chunking.window.taper))
+        masks = (chunking.taper(index) / peak)[None]
+        if model.weights is not None:
+            rows = model.network.rows(own.channels.detectors)
+            masks = masks * ChunkWeights(model.weights, chunking, index).masks[rows, 0]
+        self._variance = np.square(masks).mean(axis=0)
+        modes = own.mixed(residual[:, :, None])[:, 0] / peak
+        self._transforms = scipy.fft.fft(self._grid.frames(modes), overwrite_x=True)
+        gaussian = self._grid.gaussian
+        self._mask = self._grid.frames(masks.mean(axis=0)) @ gaussian / (gaussian @ gaussian)
+        usable = self._usable(model)
+        expected = 4 * (self._grid.frames(self._variance) @ gaussian)[:, None] * usable
+        power = np.square(np.abs(self._transforms)).sum(axis=0) * usable
+        self._weights = usable / noise_level(power, expected, lowest)
+
+    def _usable(self, model: TrackModel) -> Array:
+        """1 in the bins of the passband's flat part, and 0 outside it and in notches."""
+        grid, passband = self._grid, model.chunking.window.passband
+        assert passband is not None
+        spacing = 1 / (HOPS * grid.hop * grid.step)
+        frequencies = grid.base + spacing * np.arange(HOPS * grid.hop)
+        usable = (frequencies >= passband[1]) & (frequencies <= passband[2])
+        if model.weights is not None:
+            usable &= outside(merged(model.weights.notches + [-spacing, spacing]), frequencies)
+        return usable.astype(np.float32)
+
+    def residual(self) -> Residual:
+        weighted = self._transforms * self._weights
+        cells = np.empty((*self._weights.shape, 5), dtype=np.float32)
+        for mode, values in enumerate(weighted):
+            cells[..., 2 * mode], cells[..., 2 * mode + 1] = values.real, values.imag
+        cells[..., 4] = self._weights * self._mask[:, None]
+        return Residual(self._grid, cells, self._grid.series(weighted, self._chunking.samples))
+
+    def whitened(self) -> Whitened:
+        chunking = self._chunking
+        series = self._grid.series(self._transforms * np.sqrt(self._weights), chunking.samples)
+        exposure = self._variance.reshape(chunking.segments, -1).mean(axis=1, dtype=float)
+        return Whitened(chunking.first_bin, scipy.fft.fft(series, norm="ortho"), exposure)
+
+
+def noise_level(power: Array, expected: Array, lowest: float) -> Array:
+    """N: the local mean of `power` over what the model's noise gives; all `(transform, bin)`.
+
+    A patch that stands out of its region keeps its own level, and counts in the region's only up to
+    `_LOUD_PATCH` times the geometric mean there.
+    """
+
+    def mean(values: Array, weights: Array, size: tuple[int, int]) -> Array:
+        sums, norms = (uniform_filter(each, size, mode="constant") for each in (values, weights))
+        return ratio(sums, np.where(norms > 1e-3 * weights.max(), norms, 0))
+
+    patches = np.maximum(mean(power, expected, _PATCH), lowest)
+    typical = np.exp(mean(np.log(patches) * expected, expected, _REGION))
+    excess = np.maximum(patches / (_LOUD_PATCH * typical), 1)
+    return (np.maximum(mean(power / excess, expected, _REGION), lowest) * excess).astype("f")

@@ -1,101 +1,223 @@
-"""One tile of the bank against the data."""
+"""The scan: matched filters over a tile's templates, summed along each chirp and over the sites.
+
+For each row of a tile, P(site, segment, position) is the SNR² of one coherent segment in the site's
+two modes, less its mean in noise. A trigger is a peak of the pair's Σ_segments P that the other
+sites confirm, at the lags of one direction on the sky. `stack_kernel` has the sums.
+"""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 import scipy.fft
+from scipy.special import ndtri
 
-from bbo_dask.analysis.search.bank import Bank, Tile, Trigger
-from bbo_dask.arrays import Array, batches
-from bbo_dask.instrument.spectrum import Spectrum
-from bbo_dask.signals.window import Window
+from bbo_dask.analysis.search import stack_kernel
+from bbo_dask.analysis.search.bank import EQUAL_MASSES, Bank, CoherentTile, StackedTile, Tile
+from bbo_dask.analysis.search.merging import Tracks, distinct
+from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.residual import Whitened
+from bbo_dask.arrays import Array
+from bbo_dask.constants import ORBITAL_RATE, SOLAR_MASS_SECONDS
+from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.orbits import ORBIT_RADIUS
+from bbo_dask.sources.waveform import Chirp, time_to_coalescence
 
-# A trigger's SNR² in the collocated pair. Noise, a χ² of four degrees, passes it in 7e-7 of the
-# templates, at which following triggers costs about as much as finding them.
-TRIGGER_POWER = 34.0
-# In a `deep` tile less will do, if the other sites bring the sum to a level that is as rare.
-_SUPPORTED_POWER, _NETWORK_POWER = 18.0, 62.0
-
-_TRIGGERS_PER_TILE = 100  # for each of the longest stretches, since a binary triggers in all
-_PEAK_WIDTH = 9  # frequencies, at half a bin each
-_CACHED = 60_000  # templates at once
-
-
-def scan(bank: Bank, tile: Tile, data: Spectrum) -> list[Trigger]:
-    """The loudest peaks. `data` is `(site, mode=2, bin)`, with a floor of 1."""
-    duration, bins = bank.window.stop, tile.bins(bank.window.stop)
-    length = duration / tile.stretches
-    size = scipy.fft.next_fast_len(math.ceil(len(bins) / tile.stretches), real=True)
-    frequencies = bins.start / duration + np.arange(2 * size) / (2 * length)
-    own = slice(*np.searchsorted(frequencies, (tile.low, tile.high)))
-    frequencies = frequencies[own]
-    if not len(frequencies):
-        return []
-    sites = data.pick(slice(None if tile.deep else 1)).over(bins)
-    pair, *others = _stretches(bank.window, sites, tile.stretches, size)
-    reach = math.ceil(2 * length * tile.doppler)
-
-    drifts = np.linspace(tile.slowest, tile.fastest, 2 * tile.drifts + 1)[1::2]
-    # Terms of a Newtonian chirp's phase, by powers of (df/dt) t/f.
-    middle, elapsed = (tile.low + tile.high) / 2, (np.arange(size) / size - 0.5) * length
-    orders = np.arange(1, 4)
-    terms = np.array([[1 / 2], [11 / 18], [209 / 216]]) * elapsed ** (orders[:, None] + 1)
-    terms = (-2 * np.pi * middle * terms).astype(np.float32)
-    best = np.zeros((tile.stretches, len(frequencies)), dtype=np.float32)
-    which = np.zeros(best.shape, dtype=int)
-    for batch in batches(len(drifts), max(_CACHED // (2 * size * tile.stretches), 2)):
-        angle = ((drifts[batch, None] / middle) ** orders).astype(np.float32) @ terms
-        unchirp = np.empty(angle.shape, dtype=np.complex64)
-        unchirp.real, unchirp.imag = np.cos(angle), np.sin(angle)
-        power = _power(pair, unchirp, own)
-        louder = power.max(axis=0) > np.maximum(best, _SUPPORTED_POWER if others else TRIGGER_POWER)
-        if others:
-            faint = np.nonzero((power > _SUPPORTED_POWER) & (power <= TRIGGER_POWER))
-            near = (faint[2][:, None] + own.start + np.arange(-reach, reach + 1)) % (2 * size)
-            index = faint[0][:, None], faint[1][:, None], near
-            support = sum(_power(each, unchirp, slice(None))[index].max(axis=1) for each in others)
-            supported = power[faint] * (power[faint] + support > _NETWORK_POWER)
-            power *= power > TRIGGER_POWER
-            power[faint] = supported
-            louder &= power.max(axis=0) > best
-        best[louder] = power[:, louder].max(axis=0)
-        which[louder] = batch.start + power[:, louder].argmax(axis=0)
-
-    half_sweep = drifts[which] * length / 2
-    best *= (frequencies + half_sweep >= bank.reach[0]) & (
-        frequencies - half_sweep <= bank.reach[1]
-    )
-    triggers = [
-        Trigger(
-            float(best[stretch, place]),
-            float((stretch + 0.5) * length),
-            length,
-            float(frequencies[place]),
-            float(drifts[which[stretch, place]]),
-        )
-        for stretch, place in np.argwhere(
-            (best > 0) & (best == scipy.ndimage.maximum_filter1d(best, _PEAK_WIDTH))
-        )
+# `power` is the SNR² summed over segments and sites, and `significance` the same in σ of the noise.
+# The pair sees `frequency` and `drift` at `time`, and the chirp was summed from `start` to `stop`.
+TRIGGER = np.dtype(
+    [
+        (name, float)
+        for name in "power significance time frequency drift start stop segments kx ky".split()
     ]
-    return sorted(triggers, reverse=True)[: _TRIGGERS_PER_TILE * bank.longest_stretches]
+)
+
+_FALSE_TRIGGERS, _FALSE_SHARE = 100, 3e-7  # wanted in a scan: at least, and for each template
+_PAIR_PEAKS, _PAIR_CHANCE = 1e-4, 1e-3  # for each template; and the most for one sum
+_STACK_SPACING = 1.5  # over Δf: by so much two neighbouring sums' tracks part, end to end
+_OVERSAMPLING = 2
 
 
-def _power(series: Array, unchirp: Array, own: slice) -> Array:
-    """One site's SNR², `(drift, stretch, frequency)`, at every half bin."""
-    size = series.shape[-1]
-    padded = np.zeros((2, len(unchirp), series.shape[1], 2 * size), dtype=np.complex64)
-    np.multiply(series[:, None], unchirp[:, None], out=padded[..., :size])
-    moduli = np.abs(scipy.fft.fft(padded, overwrite_x=True)[..., own])
-    moduli *= moduli
-    return moduli[0] + moduli[1]
+class Stretch(NamedTuple):
+    """The consecutive chunks that are scanned together."""
+
+    network: Network
+    start: float  # s
+    duration: float
+    chunks: Sequence[Sequence[Whitened]]  # [chunk][site]
+
+    def series(self, low: float, high: float) -> tuple[Array, float]:
+        """The band in Hz as unit noise in time, `(site, mode, sample)`, and its lowest frequency."""
+        length = self.duration / len(self.chunks)
+        first = math.floor(low * length)
+        count = scipy.fft.next_fast_len(math.ceil(high * length) - first + 1)
+        pieces = np.zeros((len(self.chunks[0]), 2, len(self.chunks), count), dtype=np.complex64)
+        for index, chunk in enumerate(self.chunks):
+            for site, own in enumerate(chunk):
+                skipped = max(own.first_bin - first, 0)
+                bins = own.spectrum[:, max(first - own.first_bin, 0) :][:, : count - skipped]
+                pieces[site, :, index, skipped : skipped + bins.shape[1]] = bins
+        series = scipy.fft.ifft(pieces, norm="ortho", overwrite_x=True)
+        return series.reshape(*series.shape[:2], -1), first / length
+
+    def exposure(self, begins: Array, ends: Array) -> Array:
+        """Each site's mean variance between times in s since `start`, `(site, ...)`."""
+        means = []
+        for site in zip(*self.chunks, strict=True):
+            pieces = np.concatenate([each.exposure for each in site])
+            times = np.linspace(0, self.duration, len(pieces) + 1)
+            summed = np.append(0, pieces.cumsum() * times[1])
+            means.append(np.interp(ends, times, summed) - np.interp(begins, times, summed))
+        return np.array(means) / (ends - begins)
+
+    @property
+    def baselines(self) -> Array:
+        """From the pair to each site at t = 0, as x + iy in light-seconds."""
+        phases = [self.network.orbit_phases[site.detector] for site in sites_of(self.network)]
+        places = ORBIT_RADIUS * np.exp(1j * np.array(phases))
+        return places - places[0]
 
 
-def _stretches(window: Window, data: Spectrum, count: int, size: int) -> Array:
-    """Time series `(site, mode, stretch, sample)`, whose sums over a stretch have a floor of 1."""
-    series = scipy.fft.ifft(data.values.astype(np.complex64), count * size, norm="ortho")
-    times = np.arange(count * size).reshape(count, size) * (window.stop / count / size)
-    variance = (window.taper_at(times) ** 2).sum(axis=1) / window.variance_factor
-    # Where the taper has left next to nothing, what leaks in must not be magnified.
-    scale = np.maximum(variance, size / 4) ** -0.5
-    return series.reshape(-1, 2, count, size) * scale[:, None].astype(np.float32)
+def scan(bank: Bank, tiles: Sequence[Tile], stretch: Stretch) -> Array:
+    """The distinct `TRIGGER`s of some `tiles`, the loudest first."""
+    found = [
+        _coherent(bank, tile, stretch)
+        if isinstance(tile, CoherentTile)
+        else _stacked(bank, tile, stretch)
+        for tile in tiles
+    ]
+    return merged_triggers([each for rows in found for each in rows])
+
+
+def merged_triggers(lists: Sequence[Array]) -> Array:
+    """Those that do not repeat a more significant one, in the order of their significance."""
+    triggers = np.concatenate([np.empty(0, TRIGGER), *lists])
+    triggers = triggers[np.argsort(-triggers["significance"], kind="stable")]
+    span = triggers["stop"] - triggers["start"]
+    own = (triggers[name] for name in ("time", "frequency", "drift", "start", "stop"))
+    width = 1.5 * triggers["segments"] / span
+    return triggers[distinct(Tracks(*own), width, triggers["significance"])]
+
+
+def _thresholds(bank: Bank, sums: int, levers: Array, baselines: Array) -> tuple[float, float]:
+    """In σ, for the pair and the network, where each template takes part in so many `sums`."""
+    directions = 1 + (np.abs(levers).max() * np.abs(baselines).max() / _OVERSAMPLING) ** 2 * np.pi
+    chance = max(_FALSE_TRIGGERS / bank.templates, _FALSE_SHARE)
+    pair = min(max(_PAIR_PEAKS, 300 * chance) / sums, _PAIR_CHANCE)
+    return -ndtri(pair), -ndtri(min(chance / sums / directions, _PAIR_CHANCE))
+
+
+def _triggers(peaks: Array, **columns: Array | float) -> Array:
+    triggers = np.empty(len(peaks), TRIGGER)
+    for name, values in columns.items():
+        triggers[name] = values
+    for name in ("power", "significance", "segments", "kx", "ky"):
+        triggers[name] = peaks[:, stack_kernel.COLUMNS.index(name)]
+    return triggers
+
+
+def _coherent(bank: Bank, tile: CoherentTile, stretch: Stretch) -> list[Array]:
+    duration, baselines = stretch.duration, stretch.baselines
+    doppler = 2 * ORBIT_RADIUS * (tile.fastest + ORBITAL_RATE * tile.high)
+    margin = 0.6 * tile.fastest * duration + doppler + 4 / duration
+    series, base = stretch.series(tile.low - margin, tile.high + margin)
+    count, middle = series.shape[-1], stretch.start + duration / 2
+    times = (np.arange(count) / count - 0.5) * duration
+    spacing, centre = 1 / (_OVERSAMPLING * duration), math.sqrt(tile.low * tile.high)
+    variance = stretch.exposure(np.zeros((1, 1)), np.full((1, 1), duration))
+    variance = np.repeat(variance, _OVERSAMPLING * count // stack_kernel.STRIDE + 1, axis=2)
+    power, found = np.empty((len(series), 1, _OVERSAMPLING * count), dtype=np.float32), []
+    for drift in tile.rows(duration):
+        phase = np.pi * drift * times**2 * (1 + 11 / 9 * drift / centre * times)
+        chirp = (np.exp(-1j * phase) / math.sqrt(count)).astype(np.complex64)
+        filtered = scipy.fft.fft(series * chirp, _OVERSAMPLING * count, overwrite_x=True)
+        stack_kernel.excess_power(filtered, variance, 0, power)
+        # A site that the wave reaches later sees a lower frequency.
+        levers = -np.array([drift + 1j * ORBITAL_RATE * centre]) / spacing
+        limits = _thresholds(bank, 1, levers, baselines)
+        sky = levers, baselines * np.exp(1j * ORBITAL_RATE * middle), 0.0
+        peaks = stack_kernel.peaks(power, variance, np.zeros((1, 1), dtype=int), sky, *limits)
+        frequency = base + spacing * peaks[:, stack_kernel.COLUMNS.index("position")]
+        start, stop = stretch.start, stretch.start + duration
+        own = _triggers(
+            peaks, time=middle, frequency=frequency, drift=drift, start=start, stop=stop
+        )
+        found.append(own[np.abs(np.clip(frequency, *tile[:2]) - frequency) <= 2 * spacing])
+    return found
+
+
+def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
+    masses, bands = tile.rows(stretch.duration), math.ceil((tile.high - tile.low) / tile.width)
+    series, base = stretch.series(tile.low, tile.high)
+    step = stretch.duration / series.shape[-1]
+    # Zeros on both sides, for the segments that reach beyond the data.
+    lowest = np.array([tile.low, tile.low + tile.width])
+    longest = -np.diff(time_to_coalescence(np.array(tile.lightest), np.array(0.25), lowest)).item()
+    before = math.ceil((longest / 2 + 2 / tile.width) / step)
+    size = scipy.fft.next_fast_len(series.shape[-1] + 2 * before)
+    spectrum = scipy.fft.fft(np.pad(series, [(0, 0), (0, 0), (before, 0)]), size)
+    period, origin = size * step, stretch.start - before * step
+    bins = max(min(math.ceil((tile.high - base) * period), size) // bands, 1)
+    spectrum /= math.sqrt(size * bins)
+    samples = scipy.fft.next_fast_len(_OVERSAMPLING * bins, real=True)
+    spacing, width = period / samples, bins / period
+    centres = base + width * (np.arange(bands) + 0.5) - 0.5 / period
+
+    # (mass, lower edge | centre | upper edge, sub-band)
+    frequencies = centres + width / 2 * np.array([[-1], [0], [1]])
+    ends = np.geomspace(tile.lightest, tile.heaviest, 3)
+    logs = np.log(time_to_coalescence(ends[:, None, None], np.array(EQUAL_MASSES), frequencies))
+    curves = np.polynomial.polynomial.polyfit(np.log(ends), logs.reshape(3, -1), 2)
+
+    def time_left(mass: Array) -> Array:
+        values = np.polynomial.polynomial.polyval(np.log(mass), curves)
+        return np.exp(values).T.reshape(-1, 3, bands)
+
+    times = spacing * (np.arange(0, samples, stack_kernel.STRIDE) + stack_kernel.STRIDE / 2)
+    times -= before * step
+    padded = np.empty((len(series), 2, samples), dtype=np.complex64)
+    power, found = np.empty((len(series), bands, samples), dtype=np.float32), []
+    spread = math.log(tile.heaviest / tile.lightest) / len(masses)
+    for row, (mass, (lower, left, upper)) in enumerate(zip(masses, time_left(masses), strict=True)):
+        lengths = lower - upper
+        if row % 16 == 0:  # it changes slowly with the mass
+            half = np.maximum(lengths, 1 / width)[:, None] / 2
+            variance = stretch.exposure(times - half, times + half)
+        slopes = np.log(lower / upper) / np.log(frequencies[2] / frequencies[0])
+        for band in range(bands):
+            chirp = centres[band] * period, left[band] * centres[band], slopes[band]
+            stack_kernel.dechirp(spectrum, band * bins, bins, *chirp, padded)
+            filtered = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
+            stack_kernel.excess_power(filtered, variance, band, power)
+        span = min(stretch.duration, left[0] - left[-1])
+        sums = max(math.ceil(5 / 3 * spread * span * width / _STACK_SPACING), 1)
+        finer = mass * np.exp(spread * ((np.arange(sums) + 0.5) / sums - 0.5))
+        crossings = time_left(finer)[:, 1]
+        offsets = np.rint((crossings[:, :1] - crossings) / spacing).astype(int)
+        # A site that the wave reaches later, or that recedes, sees a frequency later.
+        levers = (1 + 1j * ORBITAL_RATE * centres * lengths / width) / spacing
+        baselines = stretch.baselines * np.exp(1j * ORBITAL_RATE * origin)
+        limits = _thresholds(bank, sums, levers, baselines)
+        sky = levers, baselines, ORBITAL_RATE * spacing
+        peaks = stack_kernel.peaks(power, variance, offsets, sky, *limits)
+        position, fine = peaks[:, 0], peaks[:, 1].astype(int)
+        # Each offset is rounded, so their mean error belongs to the position.
+        rounding = (offsets * spacing - (crossings[:, :1] - crossings)).mean(axis=1)
+        merger = origin + position * spacing + (crossings[:, 0] + rounding)[fine]
+        found.append(np.column_stack([peaks, finer[fine], merger]))
+    return [_described(np.concatenate(found), frequencies[[0, 2], [0, -1]], stretch)]
+
+
+def _described(peaks: Array, band: Array, stretch: Stretch) -> Array:
+    """Triggers from `peaks`, whose last two columns are chirp mass and time of coalescence."""
+    mass, merger = peaks[:, -2:].T
+    eta = np.full(len(mass), EQUAL_MASSES)
+    start, stop = merger - time_to_coalescence(mass, eta, band[:, None])
+    start, stop = np.clip([start, stop], stretch.start, stretch.start + stretch.duration)
+    peaks, mass, merger, eta, start, stop = (
+        each[stop > start] for each in (peaks, mass, merger, eta, start, stop)
+    )
+    time = (start + stop) / 2
+    frequency, drift = Chirp(merger - time, mass * SOLAR_MASS_SECONDS, eta).frequency_and_drift()
+    return _triggers(peaks, time=time, frequency=frequency, drift=drift, start=start, stop=stop)

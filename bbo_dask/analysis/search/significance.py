@@ -1,84 +1,85 @@
-"""How often noise alone would give a candidate as good, and how well a candidate is measured."""
+"""How often noise alone would give a candidate as good, and whether the data agree with it."""
 
 import math
 
 import numpy as np
 
-from bbo_dask.analysis.search.bank import Bank
-from bbo_dask.analysis.search.blocks import Blocks, Linearised
-from bbo_dask.analysis.search.local_fit import (
-    AMPLITUDES,
-    DRIFT,
-    ETA,
-    ETA_RANGE,
-    FREQUENCY,
-    SKY,
-    Tangents,
-    precision,
-    triangular,
-)
-from bbo_dask.analysis.search.residual import Found
-from bbo_dask.analysis.search.spins import spin_prior
+from bbo_dask.analysis.search.bank import EQUAL_MASSES, Bank
+from bbo_dask.analysis.search.local_fit import CHIRP, Point, solve
+from bbo_dask.analysis.search.shape import LOWEST_ETA
 from bbo_dask.arrays import Array, ratio
-from bbo_dask.signals.fisher_factors import inverse
+from bbo_dask.instrument.response import phasor
+from bbo_dask.sources.waveform import SPIN
 
 _PIECES = 8
 
 
-def false_alarm_rate(bank: Bank, blocks: Blocks, model: Linearised, power: float) -> float:
-    """The expected number of noise peaks in one observation that rank above this one.
+def _on_sky(matrix: Array) -> Array:
+    """A normal matrix without the column along k, which leaves the fit coordinates and the ψ."""
+    return np.delete(np.delete(matrix, CHIRP - 1, axis=1), CHIRP - 1, axis=2)
 
-    Over the amplitudes, the SNR² `power` is a χ² of four degrees. Its peaks above a high level have
-    the density √det(Γ/2π) P(χ² > power) in the other parameters, whose Fisher matrix is Γ. Times
-    the volume searched, that spreads false alarms evenly over ln f, ln df/dt, ln η and the sky.
-    A direction that the data do not resolve counts once.
+
+def false_alarm_rate(bank: Bank, point: Point, matrix: Array) -> Array:
+    """The expected number of noise peaks in one observation that rank above each of these.
+
+    Over the amplitudes, the SNR² is a χ² of four degrees. Its peaks above a high level have the
+    density √det(Γ/2π) P(χ² > SNR²) in the other parameters, whose Fisher matrix Γ follows from the
+    normal `matrix`. Times the volume searched, that spreads false alarms evenly over ln f,
+    ln df/dt, ln η, the sky and the sites' phases. A direction that is not resolved counts once.
     """
-    columns = Tangents.of(blocks, model).columns
-    bend = len(model.columns) - 1
-    ranges = np.full(columns.shape[1], 2 * np.pi)
-    ranges[SKY] = math.sqrt(4 * np.pi)
-    ranges[FREQUENCY] = math.log(bank.reach[1] / bank.reach[0])
-    ranges[DRIFT] = 5 / 3 * math.log(bank.chirp_masses[1] / bank.chirp_masses[0]) + 0.4
-    ranges[ETA] = math.log(ETA_RANGE[1] / ETA_RANGE[0])
-    ranges[ETA + 1 : bend + 1] = 0  # no peak of the noise is loud enough to be given a spin
-    factor = triangular(columns)[AMPLITUDES.stop :, AMPLITUDES.stop :]
-    power = max(power, 0.0)
-    scale = math.sqrt(power / np.sum(np.abs(model.signal) ** 2) / (2 * np.pi))
-    cells = np.linalg.svd(scale * factor * ranges[AMPLITUDES.stop :], compute_uv=False)
-    return math.exp(np.log1p(cells**2).sum() / 2 + math.log1p(power / 2) - power / 2)
+    matrix, size = _on_sky(matrix), point.binaries.dimension
+    fisher = matrix[:, 4:, 4:] - matrix[:, 4:, :4] @ solve(matrix[:, :4, :4], matrix[:, :4, 4:])
+    ranges = np.full(fisher.shape[1], 2 * np.pi)
+    ranges[:2] = math.sqrt(4 * np.pi)
+    ranges[2] = math.log(bank.frequencies[1] / bank.frequencies[0])
+    ranges[3] = 5 / 3 * math.log(bank.chirp_masses[1] / bank.chirp_masses[0]) + 0.4
+    ranges[4] = math.log(EQUAL_MASSES / LOWEST_ETA)
+    cells = np.broadcast_to(ranges, fisher.shape[:2]).copy()
+    if bank.spins:
+        cells[:, size - 5] = np.abs(point.binaries.chirp.jacobian()[:, SPIN, SPIN])
+    scaled = fisher * cells[:, None] * cells[..., None] / (2 * np.pi)
+    volume = np.linalg.slogdet(scaled + np.eye(len(ranges)))[1] / 2
+    power = point.site_powers.sum(axis=1)
+    return np.exp(np.minimum(volume + np.log1p(power / 2) - power / 2, 700))
 
 
-def local_floor(left_over: Array, signal: Array) -> float:
-    """The power that a fit leaves along its own track, over the floor; 1 unless clearly more.
-
-    The floor is a median over all times, and misses a glitch or a binary that no template fits.
-    """
-    weights = np.abs(signal) ** 2 / np.sum(np.abs(signal) ** 2)
-    level = np.sum(weights * np.abs(left_over) ** 2) / 2
-    return max(float(level - 3 * np.linalg.norm(weights)), 1.0)
+def covariance(point: Point, matrix: Array) -> Array:
+    """Of the fit coordinates over all fringes, `(binary, n, n)`, with the phase at the pair."""
+    matrix, size = _on_sky(matrix), point.binaries.dimension
+    inverse = solve(matrix, np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape))
+    return inverse[:, :size, :size]
 
 
-def persists(data: Array, signal: Array) -> bool:
-    """Whether the data hold at least half of the signal's amplitude over half of its track.
+def _by_piece(values: Array, signal: Array) -> Array:
+    """Sums of `values` `(binary, site, block)` over pieces of the track with equal power."""
+    power = np.square(np.abs(signal)).sum(axis=(1, 2))
+    share = ratio(power.cumsum(axis=1) - power / 2, power.sum(axis=1, keepdims=True))
+    return values @ (1.0 * ((_PIECES * share).astype(int)[..., None] == np.arange(_PIECES)))
+
+
+def persistence(data: Array, signal: Array) -> Array:
+    """The share of the signal's amplitude that the data hold over half of its track, at least.
 
     A template that only crosses a louder binary, or a glitch, has all its power in one place.
     """
-    expected = (np.abs(signal) ** 2).sum(axis=0)
-    seen = (signal.conj() * data).real.sum(axis=0)
-    pieces = (_PIECES * (np.cumsum(expected) - expected / 2) / expected.sum()).astype(int)
-    norms = np.bincount(pieces, expected)
-    return bool(np.median(ratio(np.bincount(pieces, seen), norms)[norms > 0]) > 0.5)
+    seen = _by_piece((signal.conj() * data).real.sum(axis=2), signal).sum(axis=1)
+    expected = _by_piece(np.square(np.abs(signal)).sum(axis=2), signal).sum(axis=1)
+    amplitudes = np.sort(np.where(expected > 0, ratio(seen, expected), np.inf), axis=1)
+    return amplitudes[np.arange(len(data)), np.maximum((expected > 0).sum(axis=1) - 1, 0) // 2]
 
 
-def error_factor(blocks: Blocks, found: Found) -> Array:
-    """F, `(coordinate, any)`, such that F Fᵀ is the fit coordinates' covariance over all fringes.
+def misfit(data: Array, signal: Array) -> tuple[Array, Array]:
+    """The χ² that the signal leaves along its own track beyond that of noise, and the same in σ.
 
-    The amplitudes' common phase is the one at the first site.
+    It is taken over the amplitudes of each mode in pieces of the track, as by Allen (2005,
+    gr-qc/0405045), and so does not depend on how the signal is polarised.
     """
-    dimension = found.binary.dimension
-    columns = Tangents.of(blocks, blocks.model(found)).columns
-    weights = precision(found, columns.shape[1])
-    weights[SKY] = 1
-    priors = np.diag(weights), spin_prior(found.binary, len(weights))[0]
-    system = np.delete(np.vstack([columns, *priors]), dimension, axis=1)
-    return inverse(triangular(system))[:dimension]
+    size = np.sqrt(np.square(np.abs(signal)).sum(axis=2))
+    along = size[:, :, None] * phasor(-np.angle(signal))
+    count, sites, _, blocks = signal.shape
+    sums = _by_piece(((data - signal) * along).reshape(count, -1, blocks), signal)
+    norms = np.repeat(_by_piece(size**2, signal), 2, axis=1)
+    freedom = np.maximum(2 * (norms > 0).sum(axis=(1, 2)) - (8 + sites), 1)
+    excess = ratio(np.square(np.abs(sums)), norms).sum(axis=(1, 2)) - freedom
+    spread = 2 / (9 * freedom)
+    return excess, (np.cbrt(1 + excess / freedom) - 1 + spread) / np.sqrt(spread)

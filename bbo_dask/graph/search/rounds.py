@@ -1,32 +1,52 @@
-"""The tasks of the search, which goes in rounds.
+"""The search, which goes in rounds.
 
-A round scans the residual with the template bank, one task for each part of the bank. One more task
-then follows up the triggers, and subtracts the binaries that it confirms.
+    subtract → measure the noise → scan → follow up → merge → fit jointly → prune
+
+Each round lowers the confusion under which the next binaries lie, and every binary is fitted again
+under that lower noise. The last round is one that finds next to nothing.
 """
 
-import copy
 import logging
+import time
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from bbo_dask.analysis.search.bank import Bank, Tile, Trigger
-from bbo_dask.analysis.search.candidates import Harvest
-from bbo_dask.analysis.search.peeling import Peeling
-from bbo_dask.analysis.search.scan import scan
+import numpy as np
+
+from bbo_dask.analysis.search.bank import Bank
+from bbo_dask.analysis.search.candidates import CONTRADICTED, SearchResult
+from bbo_dask.analysis.search.follow_up import PERSISTENT, FollowUp
+from bbo_dask.analysis.search.found import Found
+from bbo_dask.arrays import Array
 from bbo_dask.execution.budget import Budget
 from bbo_dask.graph.representations.budget import PROCESS_BYTES
 from bbo_dask.graph.runners import Eager
+from bbo_dask.graph.search.passes import SHARD, Passes, SearchData
 from bbo_dask.instrument.network import Network
-from bbo_dask.instrument.spectrum import Spectrum, common_bins, covering_bins
-from bbo_dask.io.results.checkpoints import Arrays
+from bbo_dask.signals.chunking import Chunking
+from bbo_dask.sources.binaries import FitCoordinates
+
+__all__ = ["Search", "SearchData"]
 
 logger = logging.getLogger("bbo_dask")
 
-_STAGE = "search-rounds"
-_MOST_ROUNDS = 40  # in a crowd, each round uncovers fainter binaries
-_TYPICAL_ROUNDS = 3
-_BYTES_PER_BIN = 800  # the data, the residual, and the spectrum of one fast chirp
+_MOST_ROUNDS = 30
+_FEW = 0.002  # of the candidates: a round that adds no more is the last
+_PASSES = 2, 8  # of the joint fit in a round: in a crowd, and at most
+_LAST_PASSES = 4, 20
+_SETTLED = 9.0, 0.1  # SNR² of a template's change: for the next scan, and at the end
+_DENSEST = 0.6  # `crowding`, beyond which that estimate does not hold
+_SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
+_DUPLICATE = 0.25  # in 1/span Hz, at all sites
+# CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
+_PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of the observation
+
+
+class _State(NamedTuple):
+    found: Found
+    rounds: int = 0
+    most: int = 0  # binaries that any round has held
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,85 +58,131 @@ class Search:
     false_alarm_rate: float
     max_binaries: int
 
-    @property
-    def tasks(self) -> int:
-        return _TYPICAL_ROUNDS * len(self.bank.parts())
+    def _rounds(self, binaries: int) -> float:
+        """How many to expect."""
+        return 2 + np.log2(1 + binaries / 100).item()
 
-    def budget(self, bins: range) -> Budget:
+    def seconds(self, binaries: int) -> float:
+        """The estimated CPU time in s, if the band holds so many binaries."""
+        each = _PER_BINARY[0] + _PER_BINARY[1] * min(self.bank.window.stop, 4e6)
+        return self._rounds(binaries) * _PER_TEMPLATE * self.bank.templates + each * binaries
+
+    def budget(self, chunking: Chunking, binaries: int) -> Budget:
+        sites, chunks = len(self.network.sites()), chunking.chunks
+        each_round = chunks * (len(self.bank.parts()) + 4 * sites) + 12 * (1 + binaries // SHARD)
+        chunk = chunking.samples * (16 * len(self.network.detectors) + 112 * sites)
         return Budget(
-            self.tasks,
-            PROCESS_BYTES + _BYTES_PER_BIN * len(bins),
-            0,
-            "search a shorter span of data, or data with a lower sample rate",
+            round(self._rounds(binaries) * each_round),
+            PROCESS_BYTES + 2 * chunk + 600 * chunking.samples,
+            chunks * chunk,
+            "narrow search.frequencies, or search a shorter span of data",
         )
 
-    def run(self, cluster: Eager, data: Any, home: Eager | None = None) -> Harvest:
-        """Search the `data` until a round asks for no further one.
-
-        `data` is the whitened `Spectrum` of all channels, or a future of it from `home`. The scans
-        run on the `cluster`, and each gets only the bins that its part of the bank touches. The
-        residual stays with `home`, by default in this thread, whose checkpoints store the last
-        round.
-        """
-        home = home or Eager()
-        checkpoints = home.checkpoints
-        state = home.submit("psd", self._initial_state, data, checkpoints.find(_STAGE))
-        to_store = False  # the first state is empty, or has just been read from the checkpoint
+    def run(self, cluster: Eager, data: SearchData, label: str | None = "search") -> SearchResult:
+        """Search the `data`. Each round is stored under the `label`, and a new call goes on from it."""
+        follow_up = FollowUp(
+            self.network, data.model.chunking.window, self.bank, self.false_alarm_rate
+        )
+        passes, stage = Passes(cluster, data, follow_up), f"{label}-binaries"
+        state = _State(passes.nothing())
+        if label is not None and (stored := cluster.checkpoints.find(stage)) is not None:
+            state = _State(Found.from_arrays(stored), *stored["counts"].tolist())
+            logger.info("Resuming: the search has finished %d rounds", state.rounds)
         while True:
-            (status,) = home.fetch([home.submit("residual", _status, state, to_store)])
-            if isinstance(status, Harvest):
-                return status
-            if status.stored:
-                checkpoints.put(_STAGE, status.stored)
-            if cluster.progress and status.rounds:
-                logger.info("Search: %d binaries after round %d", status.found, status.rounds)
-            calls = [
-                partial(_scan, self.bank, p, self._cut(status.weighted, p))
-                for p in self.bank.parts()
-            ]
-            scans = cluster.spread("scan", "Templates", calls)
-            state = home.submit(
-                "peel", partial(_peeled, [each for own in scans for each in own]), state
+            began, (found, rounds, most) = time.monotonic(), state
+            maps = passes.residual(found, self._crowding(found), scanned=True)
+            triggers = passes.triggers(maps)
+            new = passes.follow(triggers, maps)
+            del maps
+            room = self.max_binaries - found.size
+            cut_short = new.size > room or rounds + 1 == _MOST_ROUNDS
+            joined = Found.join([found, new.take(slice(room))])
+            last = cut_short or joined.size - most <= _FEW * most
+            found = self._fitted(passes, joined, last=last)
+            state = _State(found, rounds + 1, max(most, joined.size))
+            if cluster.progress:
+                _report(state, sum(map(len, triggers)), new.size, time.monotonic() - began, last)
+            if last:
+                return self._result(passes, state, np.concatenate(triggers), new, cut_short)
+            if label is not None and found.size:
+                cluster.checkpoints.put(stage, found.arrays() | {"counts": np.array(state[1:])})
+
+    def _crowding(self, found: Found) -> Array:
+        return np.minimum(found.crowding(self.bank.window.stop), _DENSEST)
+
+    def _fitted(self, passes: Passes, found: Found, *, last: bool) -> Found:
+        """After some passes of the joint fit, and without those that no longer hold."""
+        (fewest, most), settled = _LAST_PASSES if last else _PASSES, _SETTLED[last]
+        found.figures["change"] = 0
+        for number in range(1, most + 1):
+            if not found.size:
+                break
+            crowding = self._crowding(found)
+
+            def work(
+                own: Found, rows: Array, crowding: Array = crowding, number: int = number
+            ) -> partial:
+                return partial(passes.follow_up.refitted, own, crowding[rows], mirror=number == 2)
+
+            found = Found.join(passes.over(found, passes.residual(found, crowding), work))
+            before, figures = found.size, found.figures
+            holds = figures["false_alarm_rate"] < self.false_alarm_rate
+            found = found.take(holds & (figures["persistence"] > PERSISTENT))
+            found = found.distinct(self.network, len(self.network.sites()), _DUPLICATE)
+            logger.debug(
+                "pass %d: %d of %d, change %s misfit %s crowding %.2f",
+                number,
+                found.size,
+                before,
+                np.percentile(figures["change"], [50, 90, 99, 100]).round(2),
+                np.percentile(figures["misfit"], [50, 90, 99, 100]).round(1),
+                np.median(crowding),
             )
-            to_store = checkpoints.are_kept
+            # In a crowd, the fits' errors are small against the confusion of what is not yet found.
+            unsettled = np.mean(figures["change"] > settled) > 0.01 or found.size < 0.99 * before
+            if number >= 2 and (not unsettled or (number >= fewest and np.median(crowding) > 0.05)):
+                break
+        if last:
+            return found
+        figures = found.figures
+        spoilt = (figures["misfit"] > CONTRADICTED) & (
+            figures["excess"] > _SPOILT * figures["power"]
+        )
+        figures["age"] += 1
+        logger.debug("spoilt %d, dropped %d", spoilt.sum(), (spoilt & (figures["age"] > 1)).sum())
+        return found.take(~spoilt | (figures["age"] == 1))
 
-    def _initial_state(self, data: Spectrum, stored: Arrays | None) -> Peeling:
-        state = Peeling(data, self.network, self.bank, self.false_alarm_rate, self.max_binaries)
-        if stored is not None:
-            state.resume(stored)
-        return state
+    def _result(
+        self, passes: Passes, state: _State, triggers: Array, new: Found, cut_short: bool
+    ) -> SearchResult:
+        found = state.found.loudest_first()
+        crowding, binaries = self._crowding(found), found.binaries
+        covariance = np.empty((0, binaries.dimension, binaries.dimension))
+        if found.size:
+            shards: list[Array] = []
 
-    def _cut(self, data: Spectrum, part: list[Tile]) -> Spectrum:
-        """The bins and detectors of `data` that a `part` of the bank needs."""
-        needed = covering_bins(tile.bins(self.bank.window.stop) for tile in part)
-        bins, sites = common_bins(needed, data.bins), None if any(t.deep for t in part) else 1
-        return Spectrum(bins.start, data.view(bins)[:sites].copy())
+            def work(own: Found, rows: Array) -> partial:
+                shards.append(rows)
+                return partial(passes.follow_up.finished, own)
 
-
-def _scan(bank: Bank, part: list[Tile], data: Spectrum) -> list[Trigger]:
-    return [trigger for tile in part for trigger in scan(bank, tile, data)]
-
-
-def _peeled(triggers: list[Trigger], state: Peeling) -> Peeling | Harvest:
-    state = copy.deepcopy(state)  # the cluster may repeat a task
-    state.rounds += 1
-    if state.rounds < _MOST_ROUNDS and state.peel(triggers):
-        return state
-    left = sorted(triggers, reverse=True)
-    return Harvest(state.candidates(), left, state.rounds, state.faint, state.cut_short)
-
-
-class _Status(NamedTuple):
-    """What the driver needs from an unfinished search, to store it and submit the next scans."""
-
-    rounds: int
-    found: int
-    weighted: Spectrum
-    stored: Arrays | None
+            tied, covariances = zip(
+                *passes.over(found, passes.residual(found, crowding), work), strict=True
+            )
+            back = np.argsort(np.concatenate(shards))
+            binaries, covariance = (
+                FitCoordinates.join(tied).take(back),
+                np.concatenate(covariances)[back],
+            )
+        return SearchResult.of(
+            found, binaries, covariance, crowding, triggers, state.rounds, cut_short
+        )
 
 
-def _status(state: Peeling | Harvest, to_store: bool) -> _Status | Harvest:
-    if isinstance(state, Harvest):
-        return state
-    stored = state.stored() if to_store and state.count else None
-    return _Status(state.rounds, state.count, state.residual.for_scan(), stored)
+def _report(state: _State, triggers: int, new: int, seconds: float, last: bool) -> None:
+    """The gain of a round falls about fourfold, once the loud binaries are gone."""
+    left = 1 + np.log(max(new / max(_FEW * state.most, 1), 1)) / np.log(4)
+    outlook = "" if last else f"; about {left * seconds / 60:.1f} min left"
+    logger.info(
+        "Search, round %d: %d triggers, %d new binaries, %d in all%s",
+        *(state.rounds, triggers, new, state.found.size, outlook),
+    )

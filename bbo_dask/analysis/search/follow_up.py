@@ -1,0 +1,154 @@
+"""The search's work on a batch of binaries: following triggers, and fitting again what is found.
+
+Both read a residual that does not change, so all batches run at once.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bbo_dask.analysis.search import fringes, significance
+from bbo_dask.analysis.search.acquisition import acquired
+from bbo_dask.analysis.search.bank import Bank
+from bbo_dask.analysis.search.blocks import Blocks, heterodyned
+from bbo_dask.analysis.search.found import FIGURES, Found
+from bbo_dask.analysis.search.local_fit import BLOCKS, LocalFit, Point
+from bbo_dask.analysis.search.residual import Residual
+from bbo_dask.analysis.search.spans import centred, grown, within_band
+from bbo_dask.arrays import Array, batches
+from bbo_dask.instrument.network import Network
+from bbo_dask.signals.window import Window
+from bbo_dask.sources.binaries import FitCoordinates
+
+PERSISTENT = 0.5  # the least `significance.persistence` of a binary
+
+_BATCH = 128  # binaries at once, to stay in the cache
+_HOPELESS = 1e4  # times the false-alarm rate wanted, at which a growing track is given up
+_ACQUIRED = 40.0  # SNR², below which a trigger has not become coherent
+_TOLERANCE = 0.5, 1e-3  # of χ²: for a new binary, and in the later fits
+
+
+class FollowUp:
+    """`window` has the passband; `false_alarm_rate` is the most that a candidate may have."""
+
+    def __init__(
+        self, network: Network, window: Window, bank: Bank, false_alarm_rate: float
+    ) -> None:
+        self.network, self.window, self.bank = network, window, bank
+        self.false_alarm_rate = false_alarm_rate
+
+    def follow(self, limits: Array, triggers: Array, chunks: Sequence[Sequence[Residual]]) -> Found:
+        """The binaries that the `triggers` become in these `chunks`, between the `limits` in s."""
+        parts = []
+        for rows in batches(len(triggers), _BATCH):
+            binaries, spans, power = acquired(
+                chunks, self.network, self.window, triggers[rows], spins=self.bank.spins
+            )
+            parts.append(self._new(binaries, spans).take(power > _ACQUIRED))
+        found, done, first = Found.join(parts), [], True
+        while found.size:
+            blocks = heterodyned(chunks, self.network, found.binaries, found.spans, BLOCKS)
+            found, whole = self.extended(limits, found, blocks, first=first)
+            done.append(found.take(whole))
+            found, first = found.take(~whole), False
+        return Found.join([found, *done])
+
+    def _new(self, binaries: FitCoordinates, spans: Array) -> Found:
+        figures = np.zeros(binaries.size, FIGURES)
+        figures["start"], figures["stop"] = spans
+        return Found(binaries, np.zeros((binaries.size, len(self.network.sites()))), figures)
+
+    def extended(
+        self, limits: Array | None, found: Found, blocks: Blocks, *, first: bool = False
+    ) -> tuple[Found, Array]:
+        """Fit binaries that are not yet subtracted, and lengthen their spans up to the `limits`.
+
+        Returns those that hold, and a mask of the ones that were fitted over all of that time.
+        `first` says that their amplitudes are not known.
+        """
+        parts = []
+        for rows in batches(found.size, _BATCH):
+            fit = LocalFit(self.network, found.binaries.take(rows), blocks.take(rows))
+            point = fit.at(fit.at().binaries) if first else fit.at()
+            point, side = fit.on_better_side(point)
+            point = fit.descend(point, _TOLERANCE[0])
+            parts.append(self._judged(found.take(rows), fit, point, fit.data, side))
+        found = Found.join(parts)
+        spans = found.spans
+        longer = within_band(self.window, found.binaries, limits)
+        whole = np.maximum(spans[0] - longer[0], longer[1] - spans[1]) < 0.01 * np.ptp(
+            spans, axis=0
+        )
+        merger = found.binaries.reference_time + found.binaries.chirp.time_left
+        whole &= merger - spans[1] < 1.1 * (merger - longer[1])
+        most = self.false_alarm_rate * np.where(whole, 1, _HOPELESS)
+        holds = (found.figures["false_alarm_rate"] < most) & (merger > spans[1])
+        holds &= (found.figures["persistence"] > PERSISTENT) & (longer[1] > longer[0])
+        holds &= (longer[0] < spans[1]) & (longer[1] > spans[0])
+        found = found.take(holds)
+        spans = grown(found.binaries, found.spans).clip(*longer[:, holds])
+        return self._over(found, spans), whole[holds]
+
+    def _over(self, found: Found, spans: Array) -> Found:
+        figures = found.figures.copy()
+        figures["start"], figures["stop"] = spans
+        return found._replace(binaries=centred(found.binaries, spans), figures=figures)
+
+    def _judged(self, old: Found, fit: LocalFit, point: Point, data: Array, side: Array) -> Found:
+        figures, powers = old.figures.copy(), point.site_powers
+        matrix, _ = fit.equations(point, np.arange(old.size))
+        figures["power"], figures["weakest"] = powers.sum(axis=1), powers.min(axis=1)
+        figures["false_alarm_rate"] = significance.false_alarm_rate(self.bank, point, matrix)
+        figures["persistence"] = significance.persistence(data, point.signal)
+        figures["excess"], figures["misfit"] = significance.misfit(data, point.signal)
+        figures["side"] = side
+        return Found(point.binaries, point.phases, figures)
+
+    def _restored(self, found: Found, blocks: Blocks, share: Array) -> tuple[LocalFit, Array]:
+        """The fit of subtracted binaries to themselves plus a `share` of the residual, and they."""
+        fit = LocalFit(self.network, found.binaries, blocks)
+        template = fit.template(found.phases)
+        fit.data = template + share[:, None, None, None] * fit.data
+        return fit, template
+
+    def refitted(self, found: Found, crowding: Array, blocks: Blocks, *, mirror: bool) -> Found:
+        """One pass of the joint fit: each subtracted binary is fitted while the others stand still.
+
+        All move at once, so each takes only 1/(1 + `crowding`) of the residual, which is the best
+        damping for random overlaps. With `mirror`, the ecliptic's other side is tried as well.
+        """
+        parts = []
+        for rows in batches(found.size, _BATCH):
+            own, share = found.take(rows), 1 / (1 + crowding[rows])
+            fit, template = self._restored(own, blocks.take(rows), share)
+            data = template + (fit.data - template) / share[:, None, None, None]
+            point, side = fit.at(), own.figures["side"]
+            if mirror:
+                damped, fit.data = fit.data, data
+                point, side = fit.on_better_side(fit.at())
+                flipped = np.flatnonzero(point.binaries.sky.k[2] != own.binaries.sky.k[2])
+                damped[flipped], fit.data = data[flipped], damped
+                point = fit.at().with_rows(flipped, point.take(flipped))
+            tolerance = np.maximum(_TOLERANCE[1], 0.03 * own.figures["change"].clip(0, 100))
+            point = fit.descend(point, tolerance)
+            judged = self._judged(own, fit, point, data, side)
+            judged.figures["change"] = np.square(np.abs(point.signal - template)).sum(
+                axis=(1, 2, 3)
+            )
+            parts.append(judged)
+        found = Found.join(parts)
+        spans = within_band(self.window, found.binaries)
+        seen = spans[1] > spans[0]
+        return self._over(found.take(seen), spans[:, seen])
+
+    def finished(self, found: Found, blocks: Blocks) -> tuple[FitCoordinates, Array]:
+        """Subtracted binaries on their best fringes, and their covariances over all fringes."""
+        binaries, covariances = [], []
+        for rows in batches(found.size, _BATCH):
+            own = found.take(rows)
+            fit, _ = self._restored(own, blocks.take(rows), np.zeros(own.size))
+            point = fit.at()
+            matrix, _ = fit.equations(point, np.arange(own.size))
+            covariances.append(significance.covariance(point, matrix))
+            binaries.append(fringes.tied(fit, point))
+        return FitCoordinates.join(binaries), np.concatenate(covariances)

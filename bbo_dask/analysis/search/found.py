@@ -1,0 +1,111 @@
+"""The binaries that a search holds between its rounds."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bbo_dask.analysis.search.merging import Tracks, distinct
+from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.arrays import Array
+from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.response import phasor
+from bbo_dask.signals.window import wave_time
+from bbo_dask.sources.binaries import FitCoordinates
+
+FIGURES = np.dtype(
+    [
+        ("start", float),  # of the span that is fitted, barycentric, in s
+        ("stop", float),
+        ("power", float),  # SNR² over the measured noise
+        ("weakest", float),  # the same at the site that has the least
+        ("false_alarm_rate", float),
+        ("persistence", float),
+        ("excess", float),  # of the misfit's χ²
+        ("misfit", float),  # the same in σ
+        ("side", float),  # χ² by which this side of the ecliptic is preferred
+        ("change", float),  # SNR² of the template's last change
+        ("age", float),  # in rounds
+    ]
+)
+
+_CELLS = 16, 0.02  # of `crowding`: in time, and in ln f
+_POINTS = 8  # on a track
+
+
+class Found(NamedTuple):
+    """Binaries whose phase at each site is free."""
+
+    binaries: FitCoordinates
+    phases: Array  # (binary, site), in rad, by which each site's signal is advanced
+    figures: Array  # (binary,), of `FIGURES`
+
+    @property
+    def size(self) -> int:
+        return len(self.figures)
+
+    @property
+    def spans(self) -> Array:
+        """`(2, binary)`, in s."""
+        return np.array([self.figures["start"], self.figures["stop"]])
+
+    def take(self, rows: Array | slice) -> "Found":
+        return Found(self.binaries.take(rows), self.phases[rows], self.figures[rows])
+
+    @classmethod
+    def join(cls, parts: Iterable["Found"]) -> "Found":
+        binaries, phases, figures = zip(*parts, strict=True)
+        return cls(FitCoordinates.join(binaries), np.concatenate(phases), np.concatenate(figures))
+
+    def at_site(self, site: int) -> FitCoordinates:
+        """The binaries whose plain signal is these ones' at that site."""
+        binaries, factor = self.binaries, phasor(self.phases[:, site])
+        return binaries._replace(plus=binaries.plus * factor, cross=binaries.cross * factor)
+
+    def arrays(self) -> dict[str, Array]:
+        """Plain tables, from which `from_arrays` makes the same again."""
+        figures = {name: self.figures[name].copy() for name in FIGURES.names or ()}
+        return {"binaries": self.binaries.pack(), "phases": self.phases, **figures}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "Found":
+        figures = np.empty(len(arrays["phases"]), FIGURES)
+        for name in FIGURES.names or ():
+            figures[name] = arrays[name]
+        return cls(FitCoordinates.unpack(arrays["binaries"]), arrays["phases"], figures)
+
+    def loudest_first(self) -> "Found":
+        return self.take(np.argsort(-self.figures["power"], kind="stable"))
+
+    def distinct(self, network: Network, sites: int, cells: float) -> "Found":
+        """Without those that stay within so many `cells` of 1/span Hz of a louder one's track.
+
+        The tracks are compared at the first so many `sites`.
+        """
+        ordered = self.loudest_first()
+        binaries, (start, stop) = ordered.binaries, ordered.spans
+        time, seen = (start + stop) / 2, []
+        times = time[:, None] + (stop - start)[:, None] * [-0.01, 0.01]
+        for site in sites_of(network)[:sites]:
+            waves = wave_time(network, site.detector, binaries.sky.k, times)
+            rate = binaries.chirp.evolve(waves - binaries.reference_time[:, None])[1] / (2 * np.pi)
+            seen.append(rate * np.diff(waves) / np.diff(times))
+        drift = np.diff(seen)[..., 0] / np.diff(times)[:, 0]
+        tracks = Tracks(time, np.mean(seen, axis=2), drift, start, stop)
+        return ordered.take(distinct(tracks, cells / (stop - start)))
+
+    def crowding(self, duration: float) -> Array:
+        """Along each track, the fitted parameters of all binaries for each real number of the data.
+
+        Fits that share the data pull on each other by about this much, and leave so much less noise.
+        """
+        if not self.size:
+            return np.zeros(0)
+        binaries, (start, stop), sites = self.binaries, self.spans, self.phases.shape[1]
+        times = start[:, None] + (stop - start)[:, None] * (np.arange(_POINTS) + 0.5) / _POINTS
+        frequency = binaries.chirp.evolve(times - binaries.reference_time[:, None])[1] / (2 * np.pi)
+        pieces = min(_CELLS[0], _POINTS // 2 * round(duration / np.median(stop - start)))
+        piece = np.clip((times / duration * pieces).astype(int), 0, pieces - 1)
+        cell = (np.log(frequency / frequency.min()) / _CELLS[1]).astype(int) * pieces + piece
+        parameters = np.bincount(cell.ravel())[cell] * (binaries.dimension + sites - 1) / _POINTS
+        return np.mean(parameters / (4 * sites * duration / pieces * _CELLS[1] * frequency), axis=1)

@@ -1,0 +1,197 @@
+"""The search's passes over the data, each of which is many independent tasks.
+
+Data are sharded by time chunk and site, the scan by stretch of time and tile of the bank, and
+binaries in order of coalescence, so that a shard meets few chunks. No shard depends on the cluster,
+and all sums are taken in a fixed order, so the number of workers changes no candidate.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bbo_dask.analysis.data.recorded_chunks import subtracted_spans
+from bbo_dask.analysis.representations.tracks import TrackModel
+from bbo_dask.analysis.search.acquisition import seen_as
+from bbo_dask.analysis.search.bank import LONGEST_SCAN, Bank, Tile
+from bbo_dask.analysis.search.blocks import Blocks, heterodyned
+from bbo_dask.analysis.search.follow_up import FollowUp
+from bbo_dask.analysis.search.found import FIGURES, Found
+from bbo_dask.analysis.search.local_fit import BLOCKS
+from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.residual import Measured, Residual, Whitened, rendered
+from bbo_dask.analysis.search.scan import TRIGGER, Stretch, merged_triggers, scan
+from bbo_dask.arrays import Array, batches
+from bbo_dask.graph.representations.track_layout import members
+from bbo_dask.graph.runners import Eager
+from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.orbits import ORBIT_RADIUS
+from bbo_dask.sources.binaries import FitCoordinates
+
+SHARD = 1024  # binaries or triggers in a task, at most
+_SMALLEST_SHARD, _FEWEST_SHARDS = 128, 8
+_SAME_TRACK = 3.0  # in 1/span Hz: of new binaries that the pair sees so, the fainter waits a round
+
+Maps = list[list[Any]]  # [chunk][site]: handles of a `Residual` and, if asked for, a `Whitened`
+
+
+class SearchData(NamedTuple):
+    """The data of a search, in chunks that cover its band."""
+
+    model: TrackModel
+    samples: list[Any]  # handles of `(detector, 2, sample)`: whitened, tapered and masked
+    recorded: bool  # whether they were filtered; if not, binaries follow the passband's ramps
+
+
+def _measured(
+    model: TrackModel,
+    recorded: bool,
+    index: int,
+    site: int,
+    lowest: float,
+    scanned: bool,
+    binaries: FitCoordinates,
+    samples: Array,
+) -> tuple[Residual, Whitened | None]:
+    own = sites_of(model.network)[site]
+    data = samples[model.network.rows(own.channels.detectors)]
+    residual = data - rendered(model, recorded, index, own, binaries)
+    measured = Measured(model, index, site, residual, lowest)
+    return measured.residual(), measured.whitened() if scanned else None
+
+
+def _whitened(maps: tuple[Residual, Whitened]) -> Whitened:
+    return maps[1]
+
+
+def _residuals(maps: Maps) -> list[list[Residual]]:
+    return [[own[0] for own in chunk] for chunk in maps]
+
+
+def _scan(bank: Bank, tiles: list[Tile], stretch: Stretch, chunks: list[list[Whitened]]) -> Array:
+    return scan(bank, tiles, stretch._replace(chunks=chunks))
+
+
+def _follow(follow_up: FollowUp, limits: Array, triggers: Array, maps: Maps) -> Found:
+    return follow_up.follow(limits, triggers, _residuals(maps))
+
+
+def _blocks(network: Network, found: Found, maps: Maps) -> Array:
+    return heterodyned(_residuals(maps), network, found.binaries, found.spans, BLOCKS).table
+
+
+def _with_blocks(work: Callable[[Blocks], Any], first: Array, *others: Array) -> Any:
+    return work(Blocks(sum(others, first)))
+
+
+def shards(count: int) -> list[slice]:
+    return batches(count, min(max(-(-count // _FEWEST_SHARDS), _SMALLEST_SHARD), SHARD))
+
+
+class Passes:
+    """The passes over one set of data."""
+
+    def __init__(self, cluster: Eager, data: SearchData, follow_up: FollowUp) -> None:
+        self.cluster, self.data, self.follow_up = cluster, data, follow_up
+        self._network, self._chunking = data.model.network, data.model.chunking
+        self._sites = len(sites_of(self._network))
+        chunks = self._chunking.chunks
+        size = min(max(int(LONGEST_SCAN / self._chunking.duration + 1e-9), 1), chunks)
+        firsts = sorted({*range(0, chunks - size, -(-size // 2)), chunks - size})
+        self.stretches = [range(first, first + size) for first in firsts]
+
+    def nothing(self) -> Found:
+        """No binaries, in the form that this search gives them."""
+        binaries = seen_as(np.empty(0, TRIGGER), self._network, spins=self.follow_up.bank.spins)
+        return Found(binaries, np.empty((0, self._sites)), np.empty(0, FIGURES))
+
+    def residual(self, found: Found, crowding: Array, *, scanned: bool = False) -> Maps:
+        """Subtract the binaries from the data, and measure the noise that is left."""
+        model, samples, recorded = self.data
+        parameters, lowest = found.binaries.parameters(), 1 - float(crowding.max(initial=0))
+        spans = (subtracted_spans if recorded else _spans)(self._chunking, parameters)
+        return [
+            [
+                self.cluster.submit(
+                    "search-residual",
+                    partial(_measured, model, recorded, index, site, lowest, scanned),
+                    found.take(rows).at_site(site),
+                    samples[index],
+                )
+                for site in range(self._sites)
+            ]
+            for index, rows in enumerate(members(self._chunking, *spans))
+        ]
+
+    def _limits(self, stretch: range) -> Array:
+        return np.array([stretch.start, stretch.stop]) * self._chunking.duration
+
+    def triggers(self, maps: Maps) -> list[Array]:
+        """Scan each stretch with the whole bank."""
+        bank, submit = self.follow_up.bank, self.cluster.submit
+        whitened = [[submit("search-whitened", _whitened, own) for own in chunk] for chunk in maps]
+
+        def arguments(item: tuple[range, list[Tile]]) -> tuple[Any, ...]:
+            own, tiles = item
+            start, stop = self._limits(own).tolist()
+            stretch = Stretch(self._network, start, stop - start, ())
+            return tiles, stretch, whitened[own.start : own.stop]
+
+        parts = bank.parts()
+        items = [(stretch, part) for stretch in self.stretches for part in parts]
+        found = [
+            own
+            for _, own in self.cluster.over("scan", "Scan", partial(_scan, bank), items, arguments)
+        ]
+        return [merged_triggers(found[own]) for own in batches(len(found), len(parts))]
+
+    def follow(self, triggers: list[Array], maps: Maps) -> Found:
+        """The new binaries that the `triggers` of each stretch lead to, fitted over all the data."""
+
+        def arguments(item: tuple[range, Array]) -> tuple[Any, ...]:
+            stretch, own = item
+            limits = self._limits(stretch) + [-ORBIT_RADIUS, ORBIT_RADIUS]
+            return limits, own, maps[stretch.start : stretch.stop]
+
+        items = []
+        for stretch, own in zip(self.stretches, triggers, strict=True):
+            own = own[np.argsort(own["frequency"], kind="stable")]  # neighbours share the cache
+            items += [(stretch, own[rows]) for rows in shards(len(own))]
+        kernel = partial(_follow, self.follow_up)
+        parts = self.cluster.over("follow-up", "Follow-up", kernel, items, arguments)
+        found = self._distinct(Found.join([self.nothing(), *(own for _, own in parts)]))
+        done = [self.nothing()]
+        while found.size and len(self.stretches) > 1:
+            pieces = self.over(
+                found, maps, lambda own, _: partial(self.follow_up.extended, None, own)
+            )
+            done += [own.take(whole) for own, whole in pieces]
+            found = self._distinct(Found.join(own.take(~whole) for own, whole in pieces))
+        return self._distinct(Found.join([*done, found]))
+
+    def _distinct(self, found: Found) -> Found:
+        return found.distinct(self._network, 1, _SAME_TRACK)
+
+    def over(
+        self, found: Found, maps: Maps, work: Callable[[Found, Array], Callable[[Blocks], Any]]
+    ) -> list[Any]:
+        """For each shard, `work(shard, its rows)` applied to its `Blocks` from all chunks."""
+        binaries, handles, submit = found.binaries, [], self.cluster.submit
+        order = np.argsort(binaries.reference_time + binaries.chirp.time_left, kind="stable")
+        for own in shards(found.size):
+            shard = found.take(order[own])
+            crossed = members(self._chunking, *shard.spans)
+            tables = [
+                submit("search-blocks", partial(_blocks, self._network, shard), [chunk])
+                for chunk, rows in zip(maps, crossed, strict=True)
+                if len(rows)
+            ]
+            handles.append(
+                submit("search-fit", partial(_with_blocks, work(shard, order[own])), *tables)
+            )
+        return self.cluster.fetch(handles)
+
+
+def _spans(chunking: Any, parameters: Any) -> tuple[Array, Array]:
+    return chunking.window.span(parameters)
