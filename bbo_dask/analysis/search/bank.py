@@ -31,8 +31,9 @@ _LONGEST_SEGMENT = 2.6e5  # s; in a longer one the sites' accelerations would te
 _FEWEST_CYCLES = 30  # in a tile
 _RUNG = 1.3  # the ratio of a tile's chirp masses
 _NARROW, _WIDE = 0.12, 0.45  # a tile's width over its lowest frequency
-_SUB_BAND, _WIDEST_SUB_BAND = 0.04, 0.12  # the same for a sub-band, and where templates are cheap
-_CHEAP_STEPS = 16
+_SUB_BAND = 0.12  # the same for a sub-band, at most
+_LIGHT = 6.0  # M☉; heavier chirps get fewer `drift_steps`
+_FEWEST_STEPS = 4
 _SLACK = 1.1  # in the chirp mass, for what η, spins and the Doppler shift do to df/dt
 _PART = 3e7  # templates, at which a task ends
 
@@ -147,19 +148,20 @@ class Bank:
         while high < top:
             sweep = float(newtonian_drift(heaviest, low)) * self.duration
             high = min(low + np.clip(2.5 * sweep, _NARROW * low, _WIDE * low).item(), top)
-            drift = float(newtonian_drift(math.sqrt(lightest * heaviest), math.sqrt(low * high)))
+            mass = math.sqrt(lightest * heaviest)
+            drift = float(newtonian_drift(mass, math.sqrt(low * high)))
             too_fast = newtonian_drift(heaviest, high) > self._coherent_limit(high)
             if too_fast and low * (high - low) / drift >= _FEWEST_CYCLES:
-                tiles.append(StackedTile(low, high, lightest, heaviest, self._width(low, drift)))
+                width = self._width(low, mass, drift)
+                tiles.append(StackedTile(low, high, lightest, heaviest, width))
             low = high - min(0.7 * sweep, (high - low) / 2)
         return tiles
 
-    def _width(self, low: float, drift: float) -> float:
-        # Most binaries, and most of their SNR, lie at the lowest frequencies.
-        steps = self.drift_steps * (self.frequencies[0] / low) ** 2
-        cheap = min(_WIDEST_SUB_BAND * low, math.sqrt(DRIFT_SPACING * _CHEAP_STEPS * drift))
-        return min(
-            drift * min(_LONGEST_SEGMENT, self.duration / 2),
-            math.sqrt(DRIFT_SPACING * max(steps, min(self.drift_steps, _CHEAP_STEPS)) * drift),
-            max(_SUB_BAND * low, cheap),
+    def _width(self, low: float, mass: float, drift: float) -> float:
+        # The faint binaries are light, and most of their SNR lies at the lowest frequencies.
+        steps = self.drift_steps * (self.frequencies[0] / low) ** 3 * min(1, _LIGHT / mass) ** 1.5
+        steps = max(
+            steps, min(self.drift_steps, _FEWEST_STEPS * (LONGEST_SCAN / self.duration) ** 0.5)
         )
+        longest = min(_LONGEST_SEGMENT, self.duration / 2)
+        return min(drift * longest, math.sqrt(DRIFT_SPACING * steps * drift), _SUB_BAND * low)

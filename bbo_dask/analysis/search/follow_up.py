@@ -25,6 +25,7 @@ PERSISTENT = 0.5  # the least `significance.persistence` of a binary
 _BATCH = 128  # binaries at once, to stay in the cache
 _HOPELESS = 1e4  # times the false-alarm rate wanted, at which a growing track is given up
 _ACQUIRED = 40.0  # SNR², below which a trigger has not become coherent
+_COHERENT = 0.5  # the same, as a share of its summed power; most of those only cross loud binaries
 _TOLERANCE = 0.5, 1e-3  # of χ²: for a new binary, and in the later fits
 
 
@@ -44,7 +45,8 @@ class FollowUp:
             binaries, spans, power = acquired(
                 chunks, self.network, self.window, triggers[rows], spins=self.bank.spins
             )
-            parts.append(self._new(binaries, spans).take(power > _ACQUIRED))
+            coherent = power > np.maximum(_ACQUIRED, _COHERENT * triggers["power"][rows])
+            parts.append(self._new(binaries, spans).take(coherent))
         found, done, first = Found.join(parts), [], True
         while found.size:
             blocks = heterodyned(chunks, self.network, found.binaries, found.spans, BLOCKS)

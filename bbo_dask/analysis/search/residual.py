@@ -32,7 +32,8 @@ from bbo_dask.sources.binaries import FitCoordinates
 HOPS = 4  # in one short transform
 _LONGEST_HOP = 4096.0  # s
 _FEWEST_HOPS = 64  # in the observation
-_PATCH, _REGION = (8, 10), (64, 48)  # (transforms, bins); their mean powers scatter by 15 and 3 %
+_POOL = 3  # transforms and bins that share one noise level
+_PATCH, _REGION = (3, 3), (21, 17)  # in pools; their mean powers scatter by 15 and 2.5 %
 _LOUD_PATCH = 1.5  # times its region's level
 _BATCH = 10_000  # binaries that are laid out at once
 
@@ -178,12 +179,22 @@ def noise_level(power: Array, expected: Array, lowest: float) -> Array:
     A patch that stands out of its region keeps its own level, and counts in the region's only up to
     `_LOUD_PATCH` times the geometric mean there.
     """
+    shape = power.shape
+    power, expected = _pooled(power), _pooled(expected)
 
-    def mean(values: Array, weights: Array, size: tuple[int, int]) -> Array:
-        sums, norms = (uniform_filter(each, size, mode="constant") for each in (values, weights))
-        return ratio(sums, np.where(norms > 1e-3 * weights.max(), norms, 0))
+    def mean(values: Array, size: tuple[int, int]) -> Array:
+        sums, norms = (uniform_filter(each, size, mode="constant") for each in (values, expected))
+        return ratio(sums, np.where(norms > 1e-3 * expected.max(), norms, 0))
 
-    patches = np.maximum(mean(power, expected, _PATCH), lowest)
-    typical = np.exp(mean(np.log(patches) * expected, expected, _REGION))
+    patches = np.maximum(mean(power, _PATCH), lowest)
+    typical = np.exp(mean(np.log(patches) * expected, _REGION))
     excess = np.maximum(patches / (_LOUD_PATCH * typical), 1)
-    return (np.maximum(mean(power / excess, expected, _REGION), lowest) * excess).astype("f")
+    level = (np.maximum(mean(power / excess, _REGION), lowest) * excess).astype(np.float32)
+    return level.repeat(_POOL, axis=1).repeat(_POOL, axis=0)[: shape[0], : shape[1]]
+
+
+def _pooled(values: Array) -> Array:
+    """Sums over squares of `_POOL` transforms and bins, in doubles."""
+    values = np.pad(values, [(0, -size % _POOL) for size in values.shape])
+    rows = values.reshape(-1, _POOL, values.shape[1]).sum(axis=1)
+    return rows.reshape(len(rows), -1, _POOL) @ np.ones(_POOL)

@@ -14,7 +14,14 @@ import scipy.fft
 from scipy.special import ndtri
 
 from bbo_dask.analysis.search import stack_kernel
-from bbo_dask.analysis.search.bank import EQUAL_MASSES, Bank, CoherentTile, StackedTile, Tile
+from bbo_dask.analysis.search.bank import (
+    EQUAL_MASSES,
+    Bank,
+    CoherentTile,
+    StackedTile,
+    Tile,
+    newtonian_drift,
+)
 from bbo_dask.analysis.search.merging import Tracks, distinct
 from bbo_dask.analysis.search.modes import sites_of
 from bbo_dask.analysis.search.residual import Whitened
@@ -22,6 +29,7 @@ from bbo_dask.arrays import Array
 from bbo_dask.constants import ORBITAL_RATE, SOLAR_MASS_SECONDS
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
+from bbo_dask.numerics import multichannel_fft
 from bbo_dask.sources.waveform import Chirp, time_to_coalescence
 
 # `power` is the SNR² summed over segments and sites, and `significance` the same in σ of the noise.
@@ -51,7 +59,7 @@ class Stretch(NamedTuple):
         """The band in Hz as unit noise in time, `(site, mode, sample)`, and its lowest frequency."""
         length = self.duration / len(self.chunks)
         first = math.floor(low * length)
-        count = scipy.fft.next_fast_len(math.ceil(high * length) - first + 1)
+        count = scipy.fft.next_fast_len(math.ceil(high * length) - first + 2, real=True)
         pieces = np.zeros((len(self.chunks[0]), 2, len(self.chunks), count), dtype=np.complex64)
         for index, chunk in enumerate(self.chunks):
             for site, own in enumerate(chunk):
@@ -108,6 +116,12 @@ def _thresholds(bank: Bank, sums: int, levers: Array, baselines: Array) -> tuple
     return -ndtri(pair), -ndtri(min(chance / sums / directions, _PAIR_CHANCE))
 
 
+def _plan(length: int) -> tuple[Array, ...]:
+    """What `stack_kernel.matched_powers` needs for transforms of that length."""
+    halves = np.exp(1j * np.pi * np.arange(length) / length).astype(np.complex64)
+    return *multichannel_fft.plan(length), halves
+
+
 def _triggers(peaks: Array, **columns: Array | float) -> Array:
     triggers = np.empty(len(peaks), TRIGGER)
     for name, values in columns.items():
@@ -123,16 +137,20 @@ def _coherent(bank: Bank, tile: CoherentTile, stretch: Stretch) -> list[Array]:
     margin = 0.6 * tile.fastest * duration + doppler + 4 / duration
     series, base = stretch.series(tile.low - margin, tile.high + margin)
     count, middle = series.shape[-1], stretch.start + duration / 2
-    times = (np.arange(count) / count - 0.5) * duration
-    spacing, centre = 1 / (_OVERSAMPLING * duration), math.sqrt(tile.low * tile.high)
+    step = duration / count
+    # Conjugated, since the kernel transforms backwards.
+    samples = np.ascontiguousarray(series.conj().swapaxes(1, 2) / math.sqrt(count))
+    spacing, centre = 1 / (_OVERSAMPLING * count * step), math.sqrt(tile.low * tile.high)
     variance = stretch.exposure(np.zeros((1, 1)), np.full((1, 1), duration))
     variance = np.repeat(variance, _OVERSAMPLING * count // stack_kernel.STRIDE + 1, axis=2)
     power, found = np.empty((len(series), 1, _OVERSAMPLING * count), dtype=np.float32), []
+    plan = _plan(count)
     for drift in tile.rows(duration):
-        phase = np.pi * drift * times**2 * (1 + 11 / 9 * drift / centre * times)
-        chirp = (np.exp(-1j * phase) / math.sqrt(count)).astype(np.complex64)
-        filtered = scipy.fft.fft(series * chirp, _OVERSAMPLING * count, overwrite_x=True)
-        stack_kernel.excess_power(filtered, variance, 0, power)
+        second = np.pi * drift * step**2
+        chirp = stack_kernel.chirp_factors(
+            count, second, second * 11 / 9 * drift / centre * step, 0.0
+        )
+        stack_kernel.matched_powers(samples, chirp, plan, variance, 0, power)
         # A site that the wave reaches later sees a lower frequency.
         levers = -np.array([drift + 1j * ORBITAL_RATE * centre]) / spacing
         limits = _thresholds(bank, 1, levers, baselines)
@@ -148,19 +166,24 @@ def _coherent(bank: Bank, tile: CoherentTile, stretch: Stretch) -> list[Array]:
 
 
 def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
-    masses, bands = tile.rows(stretch.duration), math.ceil((tile.high - tile.low) / tile.width)
-    series, base = stretch.series(tile.low, tile.high)
+    masses = tile.rows(stretch.duration)
+    series, base = stretch.series(tile.low, tile.high + tile.width / 2)
     step = stretch.duration / series.shape[-1]
     # Zeros on both sides, for the segments that reach beyond the data.
-    lowest = np.array([tile.low, tile.low + tile.width])
-    longest = -np.diff(time_to_coalescence(np.array(tile.lightest), np.array(0.25), lowest)).item()
-    before = math.ceil((longest / 2 + 2 / tile.width) / step)
+    longest = tile.width / newtonian_drift(tile.lightest, tile.low)
+    before = math.ceil((min(longest, stretch.duration) / 2 + 2 / tile.width) / step)
     size = scipy.fft.next_fast_len(series.shape[-1] + 2 * before)
-    spectrum = scipy.fft.fft(np.pad(series, [(0, 0), (0, 0), (before, 0)]), size)
     period, origin = size * step, stretch.start - before * step
-    bins = max(min(math.ceil((tile.high - base) * period), size) // bands, 1)
-    spectrum /= math.sqrt(size * bins)
-    samples = scipy.fft.next_fast_len(_OVERSAMPLING * bins, real=True)
+    bands = math.ceil((tile.high - tile.low) / tile.width)
+    bins = scipy.fft.next_fast_len(
+        max(math.ceil((tile.high - base) * period / bands), 2), real=True
+    )
+    bands = max(round((tile.high - base) * period / bins), 1)
+    spectrum = scipy.fft.fft(np.pad(series, [(0, 0), (0, 0), (before, 0)]), size)
+    spectrum = np.pad(spectrum, [(0, 0), (0, 0), (0, max(bands * bins - size, 0))])
+    sub_bands = spectrum[..., : bands * bins].reshape(-1, 2, bands, bins).transpose(2, 0, 3, 1)
+    sub_bands = np.ascontiguousarray(sub_bands / math.sqrt(size * bins))
+    samples, plan = _OVERSAMPLING * bins, _plan(bins)
     spacing, width = period / samples, bins / period
     centres = base + width * (np.arange(bands) + 0.5) - 0.5 / period
 
@@ -176,7 +199,6 @@ def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
 
     times = spacing * (np.arange(0, samples, stack_kernel.STRIDE) + stack_kernel.STRIDE / 2)
     times -= before * step
-    padded = np.empty((len(series), 2, samples), dtype=np.complex64)
     power, found = np.empty((len(series), bands, samples), dtype=np.float32), []
     spread = math.log(tile.heaviest / tile.lightest) / len(masses)
     for row, (mass, (lower, left, upper)) in enumerate(zip(masses, time_left(masses), strict=True)):
@@ -185,11 +207,13 @@ def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
             half = np.maximum(lengths, 1 / width)[:, None] / 2
             variance = stretch.exposure(times - half, times + half)
         slopes = np.log(lower / upper) / np.log(frequencies[2] / frequencies[0])
-        for band in range(bands):
-            chirp = centres[band] * period, left[band] * centres[band], slopes[band]
-            stack_kernel.dechirp(spectrum, band * bins, bins, *chirp, padded)
-            filtered = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
-            stack_kernel.excess_power(filtered, variance, band, power)
+        # The filter is exp(2πi ∫ (τ_centre − τ) df), for τ ∝ f^(−slope), in powers of the bins.
+        second = np.pi * left * slopes / (centres * period**2)
+        third = -second * (slopes + 1) / (3 * centres * period)
+        fourth = -third * (slopes + 2) / (4 * centres * period)
+        for band, own in enumerate(sub_bands):
+            chirp = stack_kernel.chirp_factors(bins, second[band], third[band], fourth[band])
+            stack_kernel.matched_powers(own, chirp, plan, variance, band, power)
         span = min(stretch.duration, left[0] - left[-1])
         sums = max(math.ceil(5 / 3 * spread * span * width / _STACK_SPACING), 1)
         finer = mass * np.exp(spread * ((np.arange(sums) + 0.5) / sums - 0.5))

@@ -12,6 +12,7 @@ import numpy as np
 
 from bbo_dask.arrays import Array
 from bbo_dask.numerics.compilation import compiled, inlined
+from bbo_dask.numerics.multichannel_fft import transform
 from bbo_dask.numerics.vector_math import complex_exp
 
 COLUMNS = ("position", "sum", "power", "significance", "segments", "kx", "ky")
@@ -24,42 +25,45 @@ _LEAST_EXPOSURE = 0.05  # in segments
 
 
 @compiled
-def dechirp(
-    spectrum: Array, first: int, bins: int, centre: float, cycles: float, slope: float, out: Array
+def matched_powers(
+    bins: Array, factors: Array, plan: Any, variance: Array, segment: int, out: Array
 ) -> None:
-    """Copy one sub-band of `spectrum` `(site, mode, bin)` to `out`, without a chirp's dispersion.
+    """P = Σ_modes |Σ_n `bins` · `factors` · e^{2πi np/2N}|² − 4 `variance`, for 0 ≤ p < 2N.
 
-    The time to coalescence goes as τ ∝ f^(−slope). `centre` is the sub-band's frequency in bins,
-    and `cycles` is f τ there. The factor is exp(2πi ∫ (τ_centre − τ) df), in powers of Δf/f.
+    `bins` are `(site, N, mode)`, and P is `out[site, segment]`. `plan` is that of an FFT of length N,
+    whose four channels are the two modes at the even and at the odd p.
     """
-    factors = np.empty(bins, dtype=np.complex64)
-    second = np.pi * cycles * slope
-    third = -second * (slope + 1) / 3
-    fourth = -third * (slope + 2) / 4
-    for place in range(bins):
-        x = (place - (bins - 1) / 2) / centre
-        factors[place] = complex_exp(0.0, x * x * (second + x * (third + x * fourth)))
+    steps, twiddles, positions, halves = plan
+    work = np.empty((len(factors), 4), dtype=np.complex64)
+    real, powers = work.view(np.float32), np.empty((len(factors), 2), dtype=np.float32)
     for site in range(len(out)):
-        for mode in range(2):
-            source, target = spectrum[site, mode, first : first + bins], out[site, mode]
-            for place in range(bins):
-                target[place] = source[place] * factors[place]
-            target[bins:] = 0
+        own, row, means = bins[site], out[site, segment], variance[site, segment]
+        for n in range(len(factors)):
+            one, other = own[n, 0] * factors[n], own[n, 1] * factors[n]
+            work[n, 0], work[n, 1], work[n, 2], work[n, 3] = (
+                one,
+                other,
+                one * halves[n],
+                other * halves[n],
+            )
+        transform(False, work, steps, twiddles)
+        flat, squares = real.ravel(), powers.ravel()
+        for p in range(len(squares)):
+            a, b, c, d = flat[4 * p], flat[4 * p + 1], flat[4 * p + 2], flat[4 * p + 3]
+            squares[p] = a * a + b * b + c * c + d * d
+        for n in range(len(factors)):
+            mean, place = np.float32(4 * means[2 * n // STRIDE]), np.uint64(positions[n])
+            row[2 * n], row[2 * n + 1] = powers[place, 0] - mean, powers[place, 1] - mean
 
 
 @compiled
-def excess_power(filtered: Array, variance: Array, segment: int, out: Array) -> None:
-    """`out[site, segment]` = Σ_modes |`filtered`|² − 4 `variance`, its mean in noise."""
-    for site in range(len(out)):
-        first, second, row = filtered[site, 0], filtered[site, 1], out[site, segment]
-        for place in range(len(row)):
-            a, b = first[place], second[place]
-            row[place] = a.real * a.real + a.imag * a.imag + b.real * b.real + b.imag * b.imag
-        for block in range(-(-len(row) // STRIDE)):
-            mean = np.float32(4 * variance[site, segment, block])
-            part = row[block * STRIDE : (block + 1) * STRIDE]
-            for place in range(len(part)):
-                part[place] -= mean
+def chirp_factors(count: int, second: float, third: float, fourth: float) -> Array:
+    """exp(i (`second` n² + `third` n³ + `fourth` n⁴)), with n counted from the middle of `count`."""
+    factors = np.empty(count, dtype=np.complex64)
+    for place in range(count):
+        n = place - (count - 1) / 2
+        factors[place] = complex_exp(0.0, n * n * (second + n * (third + n * fourth)))
+    return factors
 
 
 @inlined
