@@ -36,6 +36,7 @@ _MOST_SEGMENTS = 32
 _SEGMENT_POWER = 40.0  # SNR² in the network, down to which a loud trigger's segments are cut
 _STEPS = 3  # at each number of segments
 _LONGEST_STEP = 0.8  # rad, as the root mean square within the segments
+_SMALL_GAIN = 0.005  # of P, at which the segments are joined
 _REPEATS = 4  # for chirps whose η has moved far
 _FAR = 0.1  # in ln η
 _SKY_WIDTH = 0.5  # of the prior on a step in kx and ky, which holds them if one site is alone
@@ -111,10 +112,10 @@ def _coherent(
     slopes = np.concatenate(
         [-places.reshape(2, *flat.shape) * chirp.evolve(flat)[1], chirp.tangents(flat)[0]]
     )
-    slopes = np.ascontiguousarray(np.moveaxis(slopes, 0, -1)).reshape(*times.shape, -1)
+    slopes = np.ascontiguousarray(np.moveaxis(slopes.reshape(-1, *times.shape), 0, 2))
 
     rows = np.pad(shape.prior_rows(chirp), [(0, 0), (0, 0), (2, 0)])
-    widths = np.full(slopes.shape[-1], np.inf)
+    widths = np.full(slopes.shape[2], np.inf)
     widths[:4] = _SKY_WIDTH, _SKY_WIDTH, _CHIRP_WIDTH, _CHIRP_WIDTH
     precision = rows.swapaxes(1, 2) @ rows + np.diag(widths**-2)
     pull = np.einsum("bri,br->bi", rows, shape.prior_misfits(chirp))
@@ -132,67 +133,84 @@ def _coherent(
 def _climb_all(
     table: Array, slopes: Array, precision: Array, pull: Array, limits: Array, segments: Array
 ) -> Any:
+    """The steps x `(binary, parameter)`, and P there; `slopes` are G, `(binary, site, x, block)`."""
     steps, powers = np.zeros(pull.shape), np.zeros(len(pull))
     for row in range(len(pull)):
         count, position = segments[row], steps[row]
         while count >= 1:
-            for _ in range(_STEPS):
-                powers[row], gradient, curvature = _newton(table[row], slopes[row], position, count)
+            centred = _centred(table[row], slopes[row], count)
+            for turn in range(_STEPS):
+                powers[row], gradient, signal = _beats(table[row], centred, position, count)
+                if turn == 0:
+                    curvature = _curvature(centred, signal)
                 for i in range(len(position)):
                     gradient[i] += pull[row, i] - (precision[row, i] * position).sum()
                 step = _bounded(curvature + precision[row], gradient, position, limits[row])
                 gain = (curvature * step * step.reshape(-1, 1)).sum()
                 position += step * min(1.0, _LONGEST_STEP * np.sqrt(powers[row] / (gain + 1e-30)))
-                if gain < 0.3:
+                if gain < _SMALL_GAIN * powers[row]:
                     break
             count //= 2
     return steps, powers
 
 
 @compiled
-def _newton(table: Array, slopes: Array, position: Array, count: int) -> Any:
-    """P at `position` with `count` segments, and the gradient and expected curvature of P/2."""
-    sites, blocks, size = slopes.shape
-    gradient, curvature, total = np.zeros(size), np.zeros((size, size)), 0.0
-    mean, centred = np.empty(size), np.empty(size)
-    turned = np.empty((blocks, 2), dtype=np.complex128)
+def _centred(table: Array, slopes: Array, count: int) -> Array:
+    """G less its mean in each of `count` segments, whose own phases are free."""
+    centred, size = np.empty_like(slopes), slopes.shape[2] // count
+    for site in range(len(slopes)):
+        norms = table[site, :, 4]
+        for i in range(slopes.shape[1]):
+            own, out = slopes[site, i], centred[site, i]
+            for first in range(0, len(own), size):
+                moment = norm = 1e-300
+                for block in range(first, first + size):
+                    moment, norm = moment + norms[block] * own[block], norm + norms[block]
+                for block in range(first, first + size):
+                    out[block] = own[block] - moment / norm
+    return centred
+
+
+@compiled
+def _beats(table: Array, slopes: Array, position: Array, count: int) -> Any:
+    """P at `position`, the gradient of P/2, and the signal's SNR² in each block `(site, block)`."""
+    sites, size, blocks = slopes.shape
+    gradient, signal, total = np.zeros(size), np.zeros((sites, blocks)), 0.0
+    angles, beats = np.empty(blocks), np.empty(blocks)
+    ones, others = np.empty(blocks, dtype=np.complex128), np.empty(blocks, dtype=np.complex128)
     for site in range(sites):
-        data, own = table[site], slopes[site]
+        data = table[site]
+        angles[:] = 0
+        for i in range(size):
+            for block in range(blocks):
+                angles[block] -= slopes[site, i, block] * position[i]
         for block in range(blocks):
-            angle = 0.0
-            for i in range(size):
-                angle += own[block, i] * position[i]
-            factor = complex_exp(0.0, -angle)
-            turned[block, 0] = complex(data[block, 0], data[block, 1]) * factor
-            turned[block, 1] = complex(data[block, 2], data[block, 3]) * factor
-        for segment in range(count):
-            first, end = segment * blocks // count, (segment + 1) * blocks // count
-            one, other, norm = 0j, 0j, 0.0
-            mean[:] = 0
-            for block in range(first, end):
-                one, other, norm = (
-                    one + turned[block, 0],
-                    other + turned[block, 1],
-                    norm + data[block, 4],
-                )
-                for i in range(size):
-                    mean[i] += data[block, 4] * own[block, i]
-            if norm <= 0:
-                continue
+            ones[block] = complex_exp(0.0, angles[block])
+        for first in range(0, blocks, blocks // count):
+            one, other, norm = 0j, 0j, 1e-300
+            for block in range(first, first + blocks // count):
+                others[block] = ones[block] * complex(data[block, 2], data[block, 3])
+                ones[block] *= complex(data[block, 0], data[block, 1])
+                one, other, norm = one + ones[block], other + others[block], norm + data[block, 4]
             power = (one.real**2 + one.imag**2 + other.real**2 + other.imag**2) / norm
-            total += power
-            signal = max(power - 2, power / 2) / norm  # noise adds 4 to the power, and no curvature
-            for block in range(first, end):
-                beat = one.conjugate() * turned[block, 0] + other.conjugate() * turned[block, 1]
-                for i in range(size):
-                    centred[i] = own[block, i] - mean[i] / norm
-                    gradient[i] += beat.imag / norm * centred[i]
-                    for j in range(i + 1):
-                        curvature[i, j] += signal * data[block, 4] * centred[i] * centred[j]
-    for i in range(size):
-        for j in range(i):
-            curvature[j, i] = curvature[i, j]
-    return total, gradient, curvature
+            total, one, other = total + power, one.conjugate() / norm, other.conjugate() / norm
+            density = (
+                max(power - 2, power / 2) / norm
+            )  # noise adds 4 to the power, but no curvature
+            for block in range(first, first + blocks // count):
+                beats[block] = (one * ones[block] + other * others[block]).imag
+                signal[site, block] = density * data[block, 4]
+        gradient += slopes[site] @ beats
+    return total, gradient, signal
+
+
+@compiled
+def _curvature(slopes: Array, signal: Array) -> Array:
+    """The expected curvature of P/2: Σ `signal` G Gᵀ."""
+    curvature = np.zeros((slopes.shape[1], slopes.shape[1]))
+    for site in range(len(slopes)):
+        curvature += (slopes[site] * signal[site]) @ slopes[site].T
+    return curvature
 
 
 @compiled

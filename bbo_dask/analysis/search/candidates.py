@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.search.found import Found
+from bbo_dask.analysis.search.found import CONTRADICTED, Found
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.response import SkyFrame
@@ -14,7 +14,6 @@ from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.effects import NO_EFFECTS
 from bbo_dask.sources.population import Columns
 
-CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
 FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions that are tried
 
 _BARELY = 170.0  # SNR², below which the scan misses a fair share

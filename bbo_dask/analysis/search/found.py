@@ -29,6 +29,8 @@ FIGURES = np.dtype(
     ]
 )
 
+CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
+
 _CELLS = 16, 0.02  # of `crowding`: in time, and in ln f
 _POINTS = 8  # on a track
 
@@ -73,6 +75,12 @@ class Found(NamedTuple):
         for name in FIGURES.names or ():
             figures[name] = arrays[name]
         return cls(FitCoordinates.unpack(arrays["binaries"]), arrays["phases"], figures)
+
+    @property
+    def contradicted(self) -> Array:
+        """The share of each one's SNR² that is left along its track, where that is not noise."""
+        figures = self.figures
+        return (figures["misfit"] > CONTRADICTED) * figures["excess"] / figures["power"].clip(1)
 
     def loudest_first(self) -> "Found":
         return self.take(np.argsort(-self.figures["power"], kind="stable"))

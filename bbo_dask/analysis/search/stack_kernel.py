@@ -21,6 +21,7 @@ STRIDE = 32  # positions that share one entry of `variance`
 _APART = 3  # positions; a peak is the highest so far around
 _SKY_STEP = 1.2  # positions, by which the next direction moves a site's lag at most
 _EVEN = 0.4  # share of a peak's mean that half of its segments must have
+_CAP = 10.0, 2.0  # on one segment's power: so much, plus so many times the pair's mean
 _LEAST_EXPOSURE = 0.05  # in segments
 
 
@@ -128,10 +129,13 @@ def _is_even(values: Array, weights: Array) -> bool:
 
 
 @compiled
-def _best_direction(power: Array, places: Array, segments: Array, levers: Array) -> Any:
+def _best_direction(
+    power: Array, places: Array, segments: Array, levers: Array, most: float
+) -> Any:
     """The highest sum of the distant sites over a grid of k = (kx, ky), with that k.
 
-    Site s sees segment `segments[i]` at `places[i]` + Re(`levers[s, i]` k*).
+    Site s sees segment `segments[i]` at `places[i]` + Re(`levers[s, i]` k*). No segment counts
+    for more than `most`.
     """
     count = math.ceil(np.abs(levers).max() / _SKY_STEP)
     if count == 0:
@@ -146,7 +150,8 @@ def _best_direction(power: Array, places: Array, segments: Array, levers: Array)
                 lever, values = levers[site, own] / count, power[site, segments[own]]
                 first = places[own] + 0.5 + lever.imag * row - lever.real * reach
                 for column in range(2 * reach + 1):
-                    sums[column] += values[min(max(int(first + lever.real * column), 0), last)]
+                    place = min(max(int(first + lever.real * column), 0), last)
+                    sums[column] += min(values[np.uint64(place)], most)
         column = np.argmax(sums[: 2 * reach + 1])
         if sums[column] > best:
             best, kx, ky = sums[column], (column - reach) / count, row / count
@@ -186,8 +191,12 @@ def peaks(
             arms[:, own] = levers[segments[own]] * baselines * np.exp(1j * rate * places[own])
         if weights[0].sum() <= _LEAST_EXPOSURE or not _is_even(values, weights[0]):
             continue
-        distant, kx, ky = _best_direction(power, places, segments, arms)
-        excess = values.sum() + distant
+        # A louder binary that crosses the track lights up a few segments, at any site.
+        most = np.float32(_CAP[0] + _CAP[1] * values.sum() / weights[0].sum())
+        values = np.minimum(values, most)
+        most = np.float32(_CAP[0] + _CAP[1] * values.sum() / weights[0].sum())
+        distant, kx, ky = _best_direction(power, places, segments, arms, most)
+        excess = np.minimum(values, most).sum() + distant
         sigmas = _sigmas(excess, weights.sum(), (weights * weights).sum())
         if sigmas > network:
             count = max(weights[0].sum(), 1.0)

@@ -32,6 +32,8 @@ from bbo_dask.sources.binaries import FitCoordinates
 SHARD = 1024  # binaries or triggers in a task, at most
 _SMALLEST_SHARD, _FEWEST_SHARDS = 128, 8
 _SAME_TRACK = 3.0  # in 1/span Hz: of new binaries that the pair sees so, the fainter waits a round
+_GHOST = 0.08  # of `Found.contradicted`
+_GHOST_TRACK = 100.0  # in 1/span Hz
 
 Maps = list[list[Any]]  # [chunk][site]: handles of a `Residual` and, if asked for, a `Whitened`
 
@@ -171,7 +173,16 @@ class Passes:
         return self._distinct(Found.join([*done, found]))
 
     def _distinct(self, found: Found) -> Found:
-        return found.distinct(self._network, 1, _SAME_TRACK)
+        """Without repeats, and without the ghosts of louder binaries.
+
+        A ghost matches another binary at one site only, and so leaves much of its own power. So
+        does one of two binaries on the same track, which is let in once nothing far louder comes.
+        """
+        found = found.distinct(self._network, 1, _SAME_TRACK)
+        doubtful, power = found.contradicted > _GHOST, found.figures["power"]
+        clear = found.take(~doubtful)
+        waiting = found.take(doubtful & (power > 0.5 * power[~doubtful].max(initial=0)))
+        return Found.join([clear, waiting.distinct(self._network, 1, _GHOST_TRACK)]).loudest_first()
 
     def over(
         self, found: Found, maps: Maps, work: Callable[[Found, Array], Callable[[Blocks], Any]]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbo_dask.analysis.search.bank import Bank
-from bbo_dask.analysis.search.candidates import CONTRADICTED, SearchResult
+from bbo_dask.analysis.search.candidates import SearchResult
 from bbo_dask.analysis.search.follow_up import PERSISTENT, FollowUp
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.arrays import Array
@@ -144,10 +144,7 @@ class Search:
                 break
         if last:
             return found
-        figures = found.figures
-        spoilt = (figures["misfit"] > CONTRADICTED) & (
-            figures["excess"] > _SPOILT * figures["power"]
-        )
+        figures, spoilt = found.figures, found.contradicted > _SPOILT
         figures["age"] += 1
         logger.debug("spoilt %d, dropped %d", spoilt.sum(), (spoilt & (figures["age"] > 1)).sum())
         return found.take(~spoilt | (figures["age"] == 1))
