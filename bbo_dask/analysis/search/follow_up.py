@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bbo_dask.analysis.search import fringes, significance
-from bbo_dask.analysis.search.acquisition import acquired
+from bbo_dask.analysis.search.acquisition import Acquisition
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
 from bbo_dask.analysis.search.found import FIGURES, Found
@@ -42,11 +42,13 @@ class FollowUp:
         """The binaries that the `triggers` become in these `chunks`, between the `limits` in s."""
         parts = []
         for rows in batches(len(triggers), _BATCH):
-            binaries, spans, power = acquired(
+            own = Acquisition(
                 chunks, self.network, self.window, triggers[rows], spins=self.bank.spins
             )
-            coherent = power > np.maximum(_ACQUIRED, _COHERENT * triggers["power"][rows])
-            parts.append(self._new(binaries, spans).take(coherent))
+            own.cohere()
+            least = np.maximum(_ACQUIRED, _COHERENT * triggers["power"][rows])
+            own.reacquire(own.powers.sum(axis=1) > 0.7 * least)
+            parts.append(self._new(own.binaries, own.spans).take(own.powers.sum(axis=1) > least))
         found, done, first = Found.join(parts), [], True
         while found.size:
             blocks = heterodyned(chunks, self.network, found.binaries, found.spans, BLOCKS)
