@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,17 +22,14 @@ from bbo_dask.api.results import carry_out, stored_result
 from bbo_dask.api.search import DataSearch, search_identity
 from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError, RunError
-from bbo_dask.execution.budget import Budget
 from bbo_dask.execution.placement import Placement
 from bbo_dask.graph.plan import Plan
-from bbo_dask.graph.representations.budget import estimate
 from bbo_dask.graph.runners import Eager, Steered
-from bbo_dask.graph.search.blind_results import add_numbers
+from bbo_dask.graph.search.blind_results import add_correction, add_numbers
 from bbo_dask.io.catalogs.reading import EmptyCatalog, read_catalog
 from bbo_dask.io.results.candidates import CANDIDATES_FILE
 from bbo_dask.io.results.checkpoints import Checkpoints
 
-_BYTES_PER_SAMPLE = 100  # while one detector's piece is read and transformed
 _SIMULATION_ONLY = ("noise", "waveform")
 
 
@@ -117,17 +114,11 @@ def _prepared(
     return observed, observed.inputs(columns), None, catalog.attrs
 
 
-def _budget(observed: Observed, plan: Plan) -> Budget:
-    samples = plan.window.stop / plan.representation.time_chunks / observed.recording.step
-    budget = estimate(plan, _BYTES_PER_SAMPLE * samples)
-    low, high = plan.config.correlation.band
-    # The band of eight channels stays on the cluster, in single precision.
-    return budget._replace(held_bytes=budget.held_bytes + 72 * (high - low) * plan.window.stop)
-
-
 def preview_analysis(placement: Placement, data: Any, candidates: Any, config: Config) -> str:
     observed, inputs, job, _ = _prepared(data, candidates, config)
-    return placement.preview(job.budget if job else _budget(observed, observed.plan(inputs)))
+    return (
+        job.preview(placement) if job else placement.preview(observed.budget(observed.plan(inputs)))
+    )
 
 
 def _identity(observed: Observed, inputs: Inputs, searched: bool) -> dict[str, Any]:
@@ -148,6 +139,15 @@ def _identity(observed: Observed, inputs: Inputs, searched: bool) -> dict[str, A
 def analysis_wiring(observed: Observed, inputs: Inputs, plan: Plan, runner: Eager) -> xr.DataTree:
     """The result, but for the causes of its excess power, with every step on one `runner`."""
     return RecordedAnalysis(observed, inputs, lambda wiring, _: wiring(runner)).result(plan)[0]
+
+
+def plan_of_found(observed: Observed, inputs: Inputs) -> Plan:
+    """The plan for a search's candidates: tracks, unless the user or the data rule them out."""
+    if inputs.config.projection.representation == "auto":
+        tracks = inputs.config.updated({"projection.representation": "tracks"})
+        with suppress(InputError):
+            return observed.plan(replace(inputs, config=tracks))
+    return observed.plan(inputs)
 
 
 def analyze_at(
@@ -173,8 +173,8 @@ def analyze_at(
         return with_causes(result, client, plan, observed)
 
     def compute(folder: Path | None) -> xr.DataTree:
-        plan = observed.plan(given)
-        with placement.connect(job.budget if job else _budget(observed, plan)) as client:
+        plan = observed.plan(given) if job is None else plan_of_found(observed, given)
+        with placement.connect(job.budget if job else observed.budget(plan)) as client:
             if job is None:
                 return _with_warnings(analysed(given, plan, client, folder), of_catalog)
             found = job.stored_candidates(
@@ -182,7 +182,9 @@ def analyze_at(
             )
             inputs = replace(given, catalog=catalog_columns(found, config.catalog_effects))
             try:
-                return _with_search(analysed(inputs, observed.plan(inputs), client, folder), found)
+                return _with_search(
+                    analysed(inputs, plan_of_found(observed, inputs), client, folder), found
+                )
             except (InputError, RunError) as error:
                 cautions.say(found)  # which may name the cause
                 if folder is None:
@@ -204,6 +206,7 @@ def _with_warnings(result: xr.DataTree, of_catalog: dict) -> xr.DataTree:
 def _with_search(result: xr.DataTree, found: xr.Dataset) -> xr.DataTree:
     result = _with_warnings(result, found.attrs)
     add_numbers(result, n_candidates=found.sizes["binary"])
+    add_correction(result, found.attrs)
     found.attrs = {name: each for name, each in found.attrs.items() if name not in result.attrs}
     result["candidates"] = xr.DataTree(found.drop_vars(COLUMNS))  # which `catalog` has
     return result

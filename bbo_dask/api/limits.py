@@ -22,7 +22,7 @@ from bbo_dask.sources.effects import LARGEST_ECCENTRICITY
 _DRIVER_BYTES_PER_BINARY = 2500  # the catalog, the fits and the result
 _FEWEST_BINS = 10
 _REFUSED_ECCENTRICITY = 0.1
-_SHORTEST_TAPER = 0.005
+SHORTEST_TAPER = 0.005
 
 
 def check_band(config: Config, window: Window) -> None:
@@ -79,10 +79,10 @@ def check_eccentricity(binaries: SourceParameters, start: float) -> None:
 
 def check_taper(window: Window, ending: str) -> None:
     """For one spectrum with binaries in it."""
-    if window.taper < _SHORTEST_TAPER:
+    if window.taper < SHORTEST_TAPER:
         raise InputError(
             f"with observation.taper = {window.taper:g} every binary leaks over all frequencies; "
-            f"use at least {_SHORTEST_TAPER}{ending}"
+            f"use at least {SHORTEST_TAPER}{ending}"
         )
 
 
@@ -114,15 +114,6 @@ def check_noise(config: Config, window: Window, streams: bool) -> None:
         logging.getLogger("bbo_dask").warning(
             "omega_sigma leaves out the laser noise that modified first-generation TDI keeps; "
             "noise.tdi_generation = 'second' removes it"
-        )
-
-
-def check_searchable(flaws: list[str], config: Config) -> None:
-    """`flaws` name what is wrong with the data."""
-    if flaws := flaws + ["data.notches"] * bool(config.data.notches):
-        raise InputError(
-            f"the search cannot take data with {' and '.join(flaws)}. Give `analyze` the "
-            "candidates, or search an unbroken stretch without notches."
         )
 
 

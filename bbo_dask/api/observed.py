@@ -10,7 +10,9 @@ from bbo_dask.api.inputs import Inputs
 from bbo_dask.config import KEYS, TABLE_KEYS, Config
 from bbo_dask.constants import ORBITAL_RATE
 from bbo_dask.errors import InputError
+from bbo_dask.execution.budget import Budget
 from bbo_dask.graph.plan import Plan
+from bbo_dask.graph.representations.budget import estimate
 from bbo_dask.instrument.network import CHANNELS
 from bbo_dask.instrument.second_generation import SecondGeneration
 from bbo_dask.instrument.spectrum import band_bins
@@ -19,6 +21,7 @@ from bbo_dask.signals.window import FADE_START, Window
 from bbo_dask.sources.binaries import SourceParameters
 from bbo_dask.sources.population import Columns
 
+_BYTES_PER_SAMPLE = 100  # while one detector's piece is read and transformed
 _LATEST_START = 3e8  # s; any later time is taken for a GPS time
 # Others' data are trusted up to this share of their Nyquist frequency, or to the band's end.
 _TRUSTED = FADE_START - 0.02
@@ -104,6 +107,14 @@ class Observed:
                 f"{needed:.3g} Hz for correlation.band and its margin; lower the band's end"
             )
         return plan
+
+    def budget(self, plan: Plan) -> Budget:
+        """The tasks and memory of reading these data and analysing them by `plan`."""
+        samples = plan.window.stop / plan.representation.time_chunks / self.recording.step
+        budget = estimate(plan, _BYTES_PER_SAMPLE * samples)
+        low, high = plan.config.correlation.band
+        # The band of eight channels stays on the cluster, in single precision.
+        return budget._replace(held_bytes=budget.held_bytes + 72 * (high - low) * plan.window.stop)
 
 
 def _with_stored_settings(config: Config, recording: Recording) -> Config:

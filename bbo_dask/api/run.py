@@ -13,11 +13,18 @@ from dask.delayed import Delayed
 from distributed import Client
 
 from bbo_dask.analysis.estimate.outcome import Outcome
-from bbo_dask.analysis.fit.selection import Selection
-from bbo_dask.api import binary_checks, cautions, planning, searching, with_artefacts
+from bbo_dask.api import (
+    binary_checks,
+    cautions,
+    planning,
+    search_warnings,
+    searching,
+    with_artefacts,
+)
 from bbo_dask.api.inputs import Inputs
 from bbo_dask.api.request import accept_request
 from bbo_dask.api.results import carry_out, completed, stored_result
+from bbo_dask.arrays import Array
 from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError
 from bbo_dask.execution.placement import Placement
@@ -28,9 +35,10 @@ from bbo_dask.graph.data.simulated import Experiment
 from bbo_dask.graph.estimate.results import run_result
 from bbo_dask.graph.runners import Lazy, Runner
 from bbo_dask.graph.search.blind import BlindOutcome
-from bbo_dask.graph.search.blind_results import blind_result
+from bbo_dask.graph.search.blind_results import blind_result, matched
 from bbo_dask.io.netcdf import provenance
 from bbo_dask.io.results.checkpoints import Checkpoints
+from bbo_dask.simulation.matching import Matching
 
 
 def run(
@@ -137,7 +145,7 @@ def _wiring(inputs: Inputs, experiment: Experiment) -> Callable[[Runner], Any]:
     finish = partial(score, bare, experiment, provenance("run", inputs.config))
 
     def wire(runner: Runner) -> Any:
-        precomputed = pipeline.precompute(runner, experiment.plan)
+        precomputed = experiment.precompute(runner)
         sky, omega = (
             simulated.sky(runner, experiment, precomputed),
             experiment.injection.background.omega,
@@ -145,7 +153,8 @@ def _wiring(inputs: Inputs, experiment: Experiment) -> Callable[[Runner], Any]:
         (data,) = simulated.realization(runner, experiment, sky, 0, [omega])
         if experiment.blind:
             found = experiment.blind.analysis(runner, precomputed, data)
-            return runner.task("result", finish, found, precomputed.selection)
+            snr = pipeline.network_snrs(runner, experiment.plan)
+            return runner.task("result", finish, found, snr, matched(runner, experiment, found))
         return runner.task(
             "result", finish, pipeline.analysis(runner, experiment.plan, precomputed, data)
         )
@@ -164,11 +173,16 @@ def _result(
 
 
 def _blind_result(
-    inputs: Inputs, experiment: Experiment, attributes: dict, blind: BlindOutcome, truth: Selection
+    inputs: Inputs,
+    experiment: Experiment,
+    attributes: dict,
+    blind: BlindOutcome,
+    snr: Array,
+    matching: Matching,
 ) -> xr.DataTree:
     assert experiment.blind is not None
-    result = blind_result(experiment, blind, truth)
-    more = searching.cautions(experiment.blind.search, blind.harvest, inputs.config)
+    result = blind_result(experiment, blind, snr, matching)
+    more = search_warnings.of_search(experiment.blind.search, blind.found, inputs.config)
     return _finished(result, inputs, experiment, attributes, blind.outcome, *more)
 
 
@@ -194,7 +208,8 @@ def _finished(
 def preview_run(placement: Placement, config: Config) -> str:
     """Describe the run's cluster and budget, with nothing computed."""
     plan = with_artefacts.experiment if config.artefacts.enabled else searching.experiment
-    return placement.preview(realization_budget(plan(Inputs.read(config))))
+    planned = plan(Inputs.read(config))
+    return placement.preview(realization_budget(planned)) + searching.cost_of([planned])
 
 
 def run_at(
@@ -209,8 +224,12 @@ def run_at(
             with placement.connect(realization_budget(planned)) as client:
                 return with_artefacts.run_with_artefacts(inputs, planned, client, folder, progress)
         experiment = _experiment(inputs, folder)
-        wiring, chunked = _wiring(inputs, experiment), experiment.plan.chunked
+        # The driver steers a search, so that its rounds are shown and stored.
+        wiring, steered = (
+            _wiring(inputs, experiment),
+            experiment.plan.chunked or config.search.enabled,
+        )
         with placement.connect(experiment.budget()) as client:
-            return carry_out(wiring, chunked, client, folder, "Run", progress)
+            return carry_out(wiring, steered, client, folder, "Run", progress)
 
     return stored_result(out, "run", inputs.identity, compute)

@@ -13,8 +13,7 @@ import numpy as np
 import xarray as xr
 from distributed import Client
 
-from bbo_dask.analysis.representations.spectra import SpectralModel
-from bbo_dask.api import cautions, limits, searching
+from bbo_dask.api import cautions, planning, search_warnings, searching
 from bbo_dask.api.inputs import COLUMNS, Inputs
 from bbo_dask.api.observed import Observed
 from bbo_dask.api.request import accept_request
@@ -22,16 +21,22 @@ from bbo_dask.api.results import in_stages
 from bbo_dask.config import Config, checked_config
 from bbo_dask.execution.budget import Budget
 from bbo_dask.execution.placement import Placement
-from bbo_dask.graph.data.recorded import whitened_data
 from bbo_dask.graph.data.survey import survey_graph
-from bbo_dask.graph.runners import Lazy
+from bbo_dask.graph.plan import Plan
+from bbo_dask.graph.representations.track_layout import TrackLayout
+from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search.blind_results import candidates_dataset
-from bbo_dask.graph.search.rounds import Search
+from bbo_dask.graph.search.recorded import from_recording
+from bbo_dask.graph.search.rounds import Search, SearchData
 from bbo_dask.io.netcdf import provenance, read_netcdf, write_netcdf
 from bbo_dask.io.results.candidates import CANDIDATES_FILE, read_candidates, write_candidates
 from bbo_dask.io.results.checkpoints import Checkpoints
 from bbo_dask.io.results.folder import claim, holding
 from bbo_dask.io.results.identity import identity
+from bbo_dask.io.spectra.loading import load_backgrounds
+from bbo_dask.sources.binaries import SourceParameters
+
+_OLDER_STAGE = "search-rounds"
 
 
 def search(
@@ -43,7 +48,9 @@ def search(
     overwrite: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Find the binaries in the data, the loudest first, subtracting each before the next.
+    """Find the binaries in the data, in rounds that subtract the louder ones and go deeper.
+
+    Gaps, `data.notches`, and glitches and lines that stand out of the foreground are left out.
 
     Parameters
     ----------
@@ -66,7 +73,8 @@ def search(
     Returns
     -------
     The candidates over `binary`: a catalog that `read_catalog` and `analyze` take, with `snr`,
-    `false_alarm_rate` and standard errors.
+    `false_alarm_rate`, standard errors, and `trusted` for those whose errors hold. Its attributes
+    `omega_missed_estimate` and `omega_missed_sigma`, if present, give the Ω of what was missed.
 
     Examples
     --------
@@ -83,41 +91,77 @@ def search(
 
 @dataclass(frozen=True, eq=False)
 class DataSearch:
-    """A search of recorded data, checked and not yet run. `inputs` have no candidates."""
+    """A search of recorded data, checked and not yet run.
+
+    `inputs` have no candidates, and `plan` reads clean data as chunks over the band searched.
+    """
 
     observed: Observed
     inputs: Inputs
     search: Search
+    plan: Plan
 
     @classmethod
     def of(cls, observed: Observed) -> "DataSearch":
-        inputs = observed.inputs({name: np.empty(0) for name in COLUMNS})
+        inputs = observed.inputs(nothing := {name: np.empty(0) for name in COLUMNS})
+        window, bins = observed.window, observed.bins
+        search = searching.prepared(observed.config, inputs.network, window, bins)
+        # Of the configuration, only these decide how the data are read.
+        reading = Config(
+            network=observed.config.network,
+            data=observed.config.data,
+            correlation={"band": search.bank.frequencies},
+            projection={"representation": "tracks", "chunk_duration": searching.LONGEST_CHUNK},
+        )
+        flat = load_backgrounds(reading.background, search.bank.frequencies)
+        bare, binaries = (
+            Inputs(reading, inputs.network, flat, None),
+            SourceParameters.from_masses(**nothing),
+        )
         return cls(
-            observed, inputs, searching.prepared(observed.config, inputs.network, observed.window)
+            observed, inputs, search, planning.plan(bare, binaries, window, bins, recorded=True)
         )
 
     @property
     def budget(self) -> Budget:
-        return self.search.budget(self.observed.bins)
+        """For data without binaries, since their number is not known."""
+        form = self.plan.representation
+        assert isinstance(form, TrackLayout)
+        own, reading = self.search.budget(form.chunking, 0), self.observed.budget(self.plan)
+        return own._replace(worker_bytes=max(own.worker_bytes, reading.worker_bytes))
 
-    def candidates(self, client: Client, folder: Path | None, progress: bool) -> xr.Dataset:
-        """Run the search. Its last round is stored in `folder`, until the caller discards it."""
+    def preview(self, placement: Placement) -> str:
+        """The text of --dry-run."""
+        return placement.preview(self.budget) + searching.cost_in_data(self.search)
+
+    def found(self, cluster: Eager) -> xr.Dataset:
+        """Run the search. Its rounds are stored as stages, until the caller discards them."""
         observed, config = self.observed, self.observed.config
-        model = SpectralModel(self.search.network, observed.window, config.correlation.band)
-
-        with in_stages(client, folder, progress) as cluster:
-            network, recording = self.search.network, observed.recording
-            survey = cluster.graph(
-                survey_graph(recording, network, config, network.all_channels.width)
+        if (older := cluster.checkpoints.path(_OLDER_STAGE)) is not None and older.exists():
+            logging.getLogger("bbo_dask").warning(
+                "%s is a stage of an older search, which is started anew", older
             )
-            limits.check_searchable(survey._replace(trend=False).names(), config)
-            data = whitened_data(Lazy(), model, observed.bins, recording, trend=survey.trend)
-            found = self.search.run(cluster, cluster.submit_graph(data), home=cluster)
+            older.unlink()
+        found = self.search.run(cluster, self._data(cluster), f"search-{observed.window.stop!r}")
         result = candidates_dataset(self.search, found, observed.offset)
         result.attrs |= provenance("search", config)
-        messages = searching.cautions(self.search, found, config, observed.offset)
-        cautions.attach(result, [*messages, searching.crowd_below(found)])
+        messages = search_warnings.of_search(self.search, found, config, observed.offset)
+        cautions.attach(result, [*messages, search_warnings.crowd_below(found)])
         return result
+
+    def _data(self, cluster: Eager) -> SearchData:
+        recording, config = self.observed.recording, self.observed.config
+        survey = cluster.graph(survey_graph(recording, self.plan.network, config, 2))
+        weighted = partial(planning.with_gaps, self.plan, survey.gaps, 1 / (2 * recording.step))
+        plan = weighted() if survey.names() or config.data.notches else self.plan
+        # Its stages would pass for those of the analysis.
+        with cluster.without_checkpoints() as reader:
+            return from_recording(reader, plan, weighted, recording)
+
+    def candidates(self, client: Client, folder: Path | None, progress: bool) -> xr.Dataset:
+        """`found` on the `client`, with its stages in `folder`."""
+        with in_stages(client, folder, progress) as cluster:
+            return self.found(cluster)
 
     def stored_candidates(
         self,
@@ -154,7 +198,7 @@ def search_identity(config: Config) -> dict[str, Any]:
 
 def preview_search(placement: Placement, data: Any, config: Config) -> str:
     """Describe the search's cluster and budget, with nothing computed."""
-    return placement.preview(DataSearch.of(Observed.open(data, config)).budget)
+    return DataSearch.of(Observed.open(data, config)).preview(placement)
 
 
 def search_at(

@@ -1,49 +1,83 @@
-"""From a configuration to a search, and what the reader of its result must be told."""
+"""From a configuration to a search: its band, its cost, and the experiment of a blind run."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from bbo_dask.analysis.search import cost
-from bbo_dask.analysis.search.bank import LOUD_TRIGGER, Bank
-from bbo_dask.analysis.search.candidates import Harvest
+from bbo_dask.analysis.data.conditioning import filter_edges
+from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.api import planning
 from bbo_dask.api.inputs import Inputs, observation_window
-from bbo_dask.api.limits import check_taper
+from bbo_dask.api.limits import SHORTEST_TAPER, check_band
 from bbo_dask.config import Config
 from bbo_dask.errors import InputError
 from bbo_dask.graph.data.simulated import Experiment
 from bbo_dask.graph.search.blind import Blind
 from bbo_dask.graph.search.rounds import Search
 from bbo_dask.instrument.network import Network
+from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.window import Window
+from bbo_dask.simulation.matching import crosses
+
+# The default band searched, over the correlation band's edges. A binary that enters the band in the
+# last days, or leaves it in the first, has most of its SNR outside.
+LOWER_EDGE, UPPER_EDGE = 0.8, 1.2
+LONGEST_CHUNK = 1e6  # s
 
 _SHORTEST = 2e3  # s; a wave takes up to 870 s from one site to another
-_MANY_FAINT = 3
-_FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions that are tried
+_CLEARANCE = 0.98  # of the data's highest frequency or the first null, where the margins must end
+_BELOW_NULL = 0.85  # of the first null, as for any tracks
 
 
-def prepared(config: Config, network: Network, window: Window) -> Search:
-    """The configured search of data in `window`. Raises `InputError` if it cannot be done."""
-    options, band = config.search, config.correlation.band
-    spread = window.leakage / 2
-    low, high = options.frequencies or (max(band[0] - spread, band[0] / 2), band[1] + spread)
-    if low >= window.nyquist:
+def _margins(window: Window, frequencies: tuple[float, float]) -> tuple[float, float]:
+    """How far in Hz the chunks of a search reach below and above its `frequencies`."""
+    foot, _, _, top = filter_edges(Chunking.covering(window, frequencies, LONGEST_CHUNK))
+    return frequencies[0] - foot, top - frequencies[1]
+
+
+def _frequencies(
+    config: Config, network: Network, window: Window, bins: range
+) -> tuple[float, float]:
+    """The band searched in Hz, in data whose Fourier `bins` can be trusted."""
+    band, spread = config.correlation.band, window.leakage / 2
+    low, high = config.search.frequencies or (
+        max(min(LOWER_EDGE * band[0], band[0] - spread), band[0] / 2),
+        max(UPPER_EDGE * band[1], band[1] + spread),
+    )
+    lowest, highest = bins.start / window.stop, min((bins.stop - 1) / window.stop, window.nyquist)
+    null = network.first_null
+    ceiling = min(highest, null)
+    below, above = _margins(window, (min(low, ceiling / 2), min(high, ceiling)))
+    # The correlation band is searched even where its margins then reach beyond the data.
+    low = max(low, min(lowest + below, band[0]))
+    sampled = max(_CLEARANCE * highest - above, band[1])
+    short_of_null = min(_CLEARANCE * null - above, _BELOW_NULL * null)
+    if low >= (high := min(high, sampled, short_of_null)):
+        cause = f"the Nyquist frequency of {window.nyquist:g} Hz"
+        if short_of_null < sampled:
+            cause = f"the response's null at {null:.3g} Hz"
         raise InputError(
-            f"search.frequencies starts at {low:g} Hz, above the Nyquist frequency of "
-            f"{window.nyquist:g} Hz; lower it"
+            f"the search would start at {low:g} Hz, and {cause} lets it reach only "
+            f"{high:.3g} Hz; lower search.frequencies or correlation.band"
         )
-    frequencies = low, min(high, window.nyquist)
-    spins = config.template_effects.spins
+    return low, high
+
+
+def prepared(config: Config, network: Network, window: Window, bins: range | None = None) -> Search:
+    """The configured search of data in `window`. Raises `InputError` if it cannot be done.
+
+    Recorded data may be trusted in fewer Fourier `bins` than the window has.
+    """
+    options, spins = config.search, config.template_effects.spins
+    frequencies = _frequencies(config, network, window, bins or window.bins)
     bank = Bank(window, frequencies, options.chirp_masses, options.drift_steps, spins)
-    cost.check_bank(bank)
-    check_taper(window, " for the search")
     if window.stop < _SHORTEST or not bank.tiles:
         raise InputError(
             f"{window.stop:g} s of data are too short for this search, which needs {_SHORTEST:g} s "
             "and 30 cycles of a chirp; give more, or lower search.chirp_masses"
         )
-    return Search(network, bank, options.false_alarm_rate, options.max_binaries)
+    return Search(network, bank, options.false_alarm_rate, options.max_binaries or sys.maxsize)
 
 
 def experiment(
@@ -53,77 +87,58 @@ def experiment(
     config = inputs.config
     if not config.search.enabled:
         return planning.experiment(inputs, duration, everything=everything)
+    projection = config.projection
+    longest = min(projection.chunk_duration, LONGEST_CHUNK)
     changes = {
         "observation.duration": duration or config.observation.duration,
-        "projection.representation": "spectrum",
+        "projection.chunk_duration": longest,
         "fit.method": "refined",
         "fit.include_background": True,
     }
-    inputs = replace(inputs, config=config.updated(changes))
-    window = observation_window(inputs.config)
-    search = prepared(inputs.config, inputs.network, window)
-    if config.projection.representation == "tracks":
-        raise InputError("a blind run needs one spectrum; set projection.representation to 'auto'")
-    # The search follows a fast chirp out of the band, so it needs all bins and all binaries.
-    known = planning.experiment(inputs, everything=True)
-    first, last = window.frequencies(known.plan.candidates)
-    low, high = search.bank.frequencies
-    cost.check_count(int(((last > low) & (first < high)).sum()), search.max_binaries, search.bank)
-    bare = replace(inputs, config=known.plan.config, catalog=None)
+    if projection.representation == "auto" and config.observation.taper < SHORTEST_TAPER:
+        changes["projection.representation"] = "tracks"
+    inputs = replace(inputs, config=(config := config.updated(changes)))
+    check_band(config, window := observation_window(config))
+    search = prepared(config, inputs.network, window)
+    frequencies = search.bank.frequencies
+    # In one spectrum the fit follows a fast chirp out of the band, so it needs all bins.
+    known = planning.experiment(inputs, everything=True, sky_band=frequencies)
+    if (sought := int(crosses(known.truth, window, frequencies).sum())) > search.max_binaries:
+        raise InputError(
+            f"there are {sought} binaries in the frequencies searched, and search.max_binaries is "
+            f"{search.max_binaries}. The search's estimated cost is "
+            f"{cpu_time(search.seconds(sought))}. Lower foreground.count, or raise the limit."
+        )
+    same_form = {"projection.representation": known.plan.representation.name}
+    bare = replace(inputs, config=known.plan.config.updated(same_form), catalog=None)
     planner = partial(planning.plan, bare, window=window, bins=window.bins, recorded=False)
-    return replace(known, keeps_spectra=everything, blind=Blind(search, planner))
+    blind = Blind(search, Chunking.covering(window, frequencies, longest), sought, planner)
+    return replace(known, keeps_spectra=everything, blind=blind)
 
 
-def crowd_below(found: Harvest) -> str:
-    """A warning if many candidates were barely found, and otherwise an empty string.
+def cpu_time(seconds: float) -> str:
+    """In words, with a unit that suits it."""
+    for unit, length in (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.3g} CPU {unit}"
+    return f"{seconds:.3g} CPU seconds"
 
-    It is for recorded data, where no truth tells what the search has missed.
-    """
-    if found.faint < _MANY_FAINT:
+
+def cost_of(experiments: Sequence[Experiment], *, swept: bool = False) -> str:
+    """A further line for --dry-run if the `experiments` are blind. Each `swept` cell searches."""
+    seconds = 0.0
+    for each in experiments:
+        if each.blind is not None:
+            grid = each.plan.config.sweep
+            cells = len(grid.omega) * grid.realizations if swept else 1
+            seconds += cells * each.blind.search.seconds(each.blind.sought)
+    counts = [each.blind.sought for each in experiments if each.blind]
+    if not counts:
         return ""
-    return (
-        f"{found.faint} of the candidates were barely found, so fainter binaries are probably "
-        "still in the data. They look like a background: take omega_hat as an upper limit. Among "
-        "them, a few candidates may be wrong far beyond their errors."
-    )
+    return f"\nSearch: about {cpu_time(seconds)}, for {'up to ' * swept}{max(counts)} binaries"
 
 
-def cautions(search: Search, found: Harvest, config: Config, offset: float = 0) -> Iterator[str]:
-    """The warnings on a search's result. `offset` is the time of the first sample, in s."""
-    (low, high), band = search.bank.frequencies, config.correlation.band
-    if low > band[0] or high < band[1]:
-        yield (
-            f"search.frequencies [{low:g}, {high:g}] does not cover correlation.band; binaries in "
-            "the rest of the band stay in the data"
-        )
-    if config.catalog_effects.harmonics and len(found.candidates) > 1:
-        yield (
-            "the search's templates have one harmonic, so it may list a loud binary's other "
-            "harmonics as candidates of their own; they are subtracted like the rest"
-        )
-    loud = [t for t in found.unexplained if t.power > LOUD_TRIGGER and low < t.frequency < high]
-    if found.cut_short:
-        yield (
-            f"the search stopped at search.max_binaries = {search.max_binaries}, and the other "
-            "binaries stay in the data and bias omega_hat upwards. Raise the limit; each binary "
-            f"costs about {cost.per_binary(search.bank)}."
-        )
-    elif loud:
-        yield (
-            f"the search leaves power that none of its binaries explains, the loudest at "
-            f"{loud[0].frequency:.4f} Hz (t = {loud[0].time + offset:.3g} s, SNR "
-            f"{loud[0].power ** 0.5:.0f}). It may be a glitch, or a binary that is blended or "
-            "outside search.chirp_masses, and it biases omega_hat upwards."
-            + " If it may be spinning, set fit.spins."
-            * (not search.bank.spins)
-        )
-    if rows := [row for row, each in enumerate(found.candidates) if each.astray]:
-        yield (
-            f"no direction on the sky fits all sites for {len(rows)} of the candidates, the first "
-            f"in row {rows[0]}; their parameters and errors may be wrong"
-        )
-    if rows := [row for row, each in enumerate(found.candidates) if each.weakest < _FAINT_SITE]:
-        yield (
-            f"{len(rows)} of the candidates, the first in row {rows[0]}, have an snr_weakest_site "
-            "below 5; their directions and frequencies may be wrong far beyond their errors"
-        )
+def cost_in_data(search: Search) -> str:
+    """The same line for recorded data, in which the number of binaries is not known."""
+    scan, more = search.seconds(0), search.seconds(1000) - search.seconds(0)
+    return f"\nSearch: about {cpu_time(scan)}, and {cpu_time(more)} for each 1000 binaries"

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from distributed import Client
 
-from bbo_dask.api import cautions
+from bbo_dask.api import cautions, searching
 from bbo_dask.api.sweep_grid import reduced
 from bbo_dask.api.sweep_planning import cells_identity, discard_stages, experiments, sweep_inputs
 from bbo_dask.api.sweep_variants import sweep_request, varied_sweep_at
@@ -87,7 +87,9 @@ def preview_sweep(placement: Placement, config: Config) -> str:
     inputs = sweep_inputs(config)
     grid = inputs.config.sweep
     cells = len(grid.omega) * len(grid.duration) * grid.realizations
-    return f"{placement.preview(budget(experiments(inputs, grid.duration)))}\nCells: {cells}"
+    planned = experiments(inputs, grid.duration)
+    cost = searching.cost_of(planned, swept=True)
+    return f"{placement.preview(budget(planned))}{cost}\nCells: {cells}"
 
 
 def sweep_at(

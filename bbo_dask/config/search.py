@@ -25,7 +25,8 @@ class SearchConfig(Section):
     frequencies: tuple[Real, Real] | None = Field(
         default=None,
         description="Binaries that come between these two frequencies in Hz are sought. Unset, "
-        "they are `correlation.band` and what the taper spreads into it.",
+        "they reach from 0.8 times the lower edge of `correlation.band` to 1.2 times its upper "
+        "one, as far as the sampling and the response's first null allow.",
     )
     chirp_masses: tuple[Real, Real] = Field(
         default=(0.8, 300.0), description="Lowest and highest redshifted chirp mass in M☉."
@@ -34,15 +35,16 @@ class SearchConfig(Section):
         default=256,
         ge=4,
         le=4096,
-        description="Most values of df/dt in one coherent stretch. More give longer stretches, "
-        "and so find fainter fast chirps, at a cost in proportion.",
+        description="Most values of df/dt in one coherent segment, for each e-fold of df/dt. "
+        "More give longer segments, and so find fainter fast chirps, at a cost in proportion.",
     )
-    max_binaries: Whole = Field(
-        default=600,
+    max_binaries: Whole | None = Field(
+        default=None,
         ge=1,
-        le=100_000,
-        description="A blind run with more binaries in the frequencies searched is refused, with "
-        "its estimated cost. A search of recorded data stops at so many, with a warning.",
+        le=10_000_000,
+        description="If set, a blind run with more binaries in the frequencies searched is "
+        "refused, with its estimated cost. A search of recorded data stops at so many, with a "
+        "warning.",
     )
 
     @model_validator(mode="after")

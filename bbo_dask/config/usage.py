@@ -89,7 +89,7 @@ def _void_in_run(config: Config) -> Iterator[tuple[str, str]]:
     is_small = foreground.population == "paper" and (foreground.count or 0) <= _PAPER_COUNT
     is_short = is_small and foreground.catalog is None and longest <= projection.chunk_duration
     if projection.representation == "spectrum" or (
-        projection.representation == "auto" and (is_short or config.search.enabled)
+        projection.representation == "auto" and is_short and config.observation.taper > 0
     ):
         yield "projection.tolerance projection.max_iterations", "only tracks have a solver"
 

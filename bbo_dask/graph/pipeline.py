@@ -32,14 +32,17 @@ def correlator(runner: Runner, plan: Plan, highest: float) -> Any:
     return runner.task("correlator", make, runner.graph(overlap_table(plan.config, 0, highest)))
 
 
-def precompute(runner: Runner, plan: Plan, filters: Any = None) -> Precomputed:
+def precompute(
+    runner: Runner, plan: Plan, filters: Any = None, label: str | None = None
+) -> Precomputed:
     """Compute the candidates' SNRs and Fisher blocks, select among them, and make the filter.
 
-    `filters` is a handle from `correlator`, if the caller has one already.
+    `filters` is a handle from `correlator`, if the caller has one already. A `label` names the
+    stored stage, where the candidates belong to one set of data.
     """
     form = plan.representation
     filters = correlator(runner, plan, form.highest) if filters is None else filters
-    survey = runner.stored(f"survey-{plan.label()}", lambda: _survey(runner, plan))
+    survey = runner.stored(f"survey-{label or plan.label()}", lambda: _survey(runner, plan))
     rule = partial(select, form.start, form.rows, plan.config.foreground.snr_threshold)
     selection = runner.task("select", rule, survey)
     return Precomputed(filters, selection, form.optimal_filter(runner, filters))
@@ -62,21 +65,27 @@ def analysis(
     return runner.task("estimate", gather, precomputed.correlator, precomputed.selection, *stages)
 
 
-def _survey(runner: Runner, plan: Plan) -> Any:
-    form, seen = plan.representation, plan.seen
+def network_snrs(runner: Runner, plan: Plan) -> Any:
+    """A handle of every candidate's network SNR over all frequencies, `(candidate,)`."""
+    seen = plan.seen
     noise: Any = {"background": plan.background, "exposure": plan.weights}
     snr = partial(observed_snr, network=plan.network, window=plan.window, **noise)
     size = max(_SNR_BATCH, -(-len(seen) // _SNR_TASKS))
     calls = [partial(snr, plan.candidates.take(seen[own])) for own in batches(len(seen), size)]
     snrs = runner.spread("snr", "SNRs", calls)
-    return runner.task(
-        "survey", partial(_joined, len(plan.status), seen), snrs, form.survey(runner)
-    )
+    return runner.task("snr", partial(_placed, len(plan.status), seen), snrs)
 
 
-def _joined(
-    size: int, seen: Array, snrs: list[Array], blocks: dict[str, Array]
-) -> dict[str, Array]:
+def _placed(size: int, seen: Array, snrs: list[Array]) -> Array:
     snr = np.zeros(size)
     snr[seen] = np.concatenate([np.empty(0), *snrs])
+    return snr
+
+
+def _survey(runner: Runner, plan: Plan) -> Any:
+    snr = network_snrs(runner, plan)
+    return runner.task("survey", _joined, snr, plan.representation.survey(runner))
+
+
+def _joined(snr: Array, blocks: dict[str, Array]) -> dict[str, Array]:
     return {"snr": snr, **blocks}

@@ -137,6 +137,10 @@ class Eager:
         """Free what is kept. It refers back to the runner, and would outlive it on the cluster."""
         self._kept.clear()
 
+    def without_checkpoints(self) -> "Eager":
+        """Another runner on the same cluster, which neither reads nor stores stages."""
+        return Eager(self._passes)
+
     def task(self, name: str, function: Function, *arguments: Any) -> Any:
         return function(*arguments)
 

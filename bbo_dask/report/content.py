@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from bbo_dask.constants import MISSION_DURATION
 
 if TYPE_CHECKING:  # the terminal's tables need no matplotlib
+    import xarray as xr
     from matplotlib.figure import Figure
 
 Settings = dict[str, Any]  # the configuration, as a result file stores it
@@ -96,3 +97,14 @@ def warning_table(result: Any) -> list[Table]:
     """The warnings that a result has stored, if any."""
     lines = result.attrs.get("warnings", "").splitlines()
     return [Table("Warnings", ("Warning",), [(line,) for line in lines])] if lines else []
+
+
+def search_notes(candidates: "xr.Dataset") -> str:
+    """Sentences on how many of a search's `candidates` are doubtful, and on what it has missed."""
+    notes = []
+    if "trusted" in candidates and (doubtful := int((candidates["trusted"] == 0).sum())):
+        notes.append(f"The errors of {doubtful:,} may not hold; see the column `trusted`.")
+    if (omega := candidates.attrs.get("omega_missed_estimate")) is not None:
+        missed = measured(omega, candidates.attrs["omega_missed_sigma"])
+        notes.append(f"What the search has missed is estimated to mimic Ω = {missed}.")
+    return " ".join(notes)

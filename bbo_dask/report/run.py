@@ -23,7 +23,7 @@ from bbo_dask.report.content import (
 )
 from bbo_dask.report.estimates import STAGES, stage_estimates, stage_plate
 from bbo_dask.report.measured import data_checks, spectrum_plate
-from bbo_dask.report.search import score_text, search_parts
+from bbo_dask.report.search import correction_text, score_text, search_parts
 from bbo_dask.report.spectra import spectrum_plates
 from bbo_dask.variables.run import ROOT_VARIABLES
 
@@ -43,8 +43,8 @@ def run_report(result: xr.DataTree, settings: Settings) -> Report:
     if omega is not None:
         answer += f", {abs(estimate - omega) / error:.1f}σ from the injected {number(omega)}"
     detail = (
-        f"{_foreground_text(values, settings) if scored else _candidates_text(values, settings)} "
-        f"With no foreground left, {mission_text(settings)} would detect "
+        f"{_foreground_text(values, settings) if scored else _candidates_text(values, settings)}"
+        f"{correction_text(values)} With no foreground left, {mission_text(settings)} would detect "
         f"Ω = {number(values['omega_min'])} at SNR 5."
         f"{_forecast_text(values)}{meaning_text(result, settings)}"
     )

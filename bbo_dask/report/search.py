@@ -15,6 +15,7 @@ from bbo_dask.report.content import (
     binaries,
     measured,
     number,
+    search_notes,
     warning_table,
 )
 from bbo_dask.sources.waveform import chirp_mass_and_eta
@@ -30,7 +31,8 @@ def search_report(result: xr.DataTree, settings: Settings) -> Report:
         f"{number(settings['observation']['duration'])} s."
     )
     parts = [*warning_table(result), *_candidates(candidates, None, settings)]
-    return Report("a search", answer, _method_text(candidates, settings), parts)
+    detail = f"{_method_text(candidates, settings)} {search_notes(candidates)}"
+    return Report("a search", answer, detail.strip(), parts)
 
 
 def _method_text(candidates: xr.Dataset, settings: Settings) -> str:
@@ -50,6 +52,18 @@ def score_text(values: dict[str, float]) -> str:
         f"of the foreground's power in the band. It misses {values['n_missed']:,}, and "
         f"{values['n_false']:,} of its candidates are false. What it leaves mimics "
         f"Ω = {number(left)}, or {left / values['omega_sigma']:z.2f}σ."
+    )
+
+
+def correction_text(values: dict[str, float]) -> str:
+    """For a run or an analysis; empty unless its search has estimated what it missed."""
+    if "omega_hat_corrected" not in values:
+        return ""
+    missed = measured(values["omega_missed_estimate"], values["omega_missed_sigma"])
+    corrected = measured(values["omega_hat_corrected"], values["omega_sigma_corrected"])
+    return (
+        f" From the data alone, what the search has missed is estimated to mimic Ω = {missed}. "
+        f"Less that, Ω = {corrected}."
     )
 
 
@@ -144,6 +158,8 @@ def _candidate_table(shown: xr.Dataset, count: int) -> Table:
             number(r, 2) if r > 1e-99 else "< 1e-99" for r in column("false_alarm_rate")
         ),
     }
+    if "trusted" in shown:
+        cells["Errors hold"] = ("yes" if each else "no" for each in column("trusted"))
     if "true_binary" in shown:
         cells["True binary"] = (str(row) if row >= 0 else "none" for row in column("true_binary"))
     note = f"The loudest {_LISTED} of {count:,}." if count > _LISTED else ""

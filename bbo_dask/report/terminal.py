@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from bbo_dask.report.content import mission_text
+from bbo_dask.report.content import mission_text, search_notes
 
 _LISTED_BINARIES = 12
 ERRORS = {
@@ -36,6 +36,8 @@ def run_table(result: xr.DataTree) -> str:
     mission = mission_text(json.loads(result.attrs["config"]))
     notes = {
         "omega_hat": "Ω after subtraction and projection",
+        "omega_hat_corrected": "the same, less what the search has missed"
+        + scored(", estimated as {}", "omega_missed_estimate", "omega_missed_sigma"),
         "omega_sub": "Ω after subtraction alone",
         "omega_raw": "Ω before subtraction",
         "c_total": "all data" + scored("; expected {}", "c_expected", "c_sigma"),
@@ -66,7 +68,8 @@ def run_table(result: xr.DataTree) -> str:
         "projection_iterations": f"last residual {show('projection_residual')}",
     }
     notes |= {key: note for key, note in optional.items() if key in result and result[key].item()}
-    rows = [(key, show(key, ERRORS.get(key, "")), notes[key]) for key in notes if key in result]
+    errors = ERRORS | {"omega_hat_corrected": "omega_sigma_corrected"}
+    rows = [(key, show(key, errors.get(key, "")), notes[key]) for key in notes if key in result]
     law = result.children.get("measured")
     if law is not None and abs(law["amplitude"]) > 3 * law["amplitude_sigma"]:
         slope = f"{law['slope'].item():.3g} ± {law['slope_sigma'].item():.2g}"
@@ -93,7 +96,7 @@ def search_table(candidates: xr.Dataset) -> str:
         lines.append(aligned([list(digits), *zip(*columns, strict=True)]))
     if count > _LISTED_BINARIES:
         lines.append(f"and {count - _LISTED_BINARIES} more in candidates.csv")
-    return "\n".join(lines)
+    return "\n".join(filter(None, [*lines, search_notes(candidates)]))
 
 
 def fisher_table(result: xr.Dataset) -> str:

@@ -11,6 +11,10 @@ SEARCH_VARIABLES = {
         "n_missed": "true binaries in the frequencies searched that have none",
         "n_false": "candidates that are no true binary",
         "omega_missed": "Omega that the binaries with no candidate mimic",
+        "omega_missed_estimate": "Omega that the binaries with no candidate mimic, from the data",
+        "omega_missed_sigma": "standard error of omega_missed_estimate",
+        "omega_hat_corrected": "omega_hat less omega_missed_estimate",
+        "omega_sigma_corrected": "standard error of omega_hat_corrected",
         "power_found": "share of the foreground's power in the band that has candidates",
     }.items()
 }
@@ -22,9 +26,10 @@ CANDIDATE_VARIABLES = {
         Variable("1", "aligned spin, the same for both bodies; only with fit.spins"),
     ),
     "snr": Variable("1", "network signal-to-noise ratio, with no taper"),
-    "snr_over_floor": Variable("1", "SNR in A and E of the tapered data, over the measured floor"),
+    "snr_over_floor": Variable("1", "SNR in A and E of the tapered data, over the measured noise"),
     "snr_weakest_site": Variable("1", "the same at the site that has the least"),
     "false_alarm_rate": Variable("1", "candidates of noise that rank higher, per observation"),
+    "trusted": Variable("1", "whether its standard errors can be trusted"),
     "middle_time": Variable("s", "barycentric time in the middle of the observed track"),
     "middle_frequency": Variable("Hz", "gravitational-wave frequency at middle_time"),
     "sigma_middle_frequency": Variable("Hz", "standard error of middle_frequency"),

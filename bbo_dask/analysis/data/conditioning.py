@@ -87,7 +87,7 @@ def chunk_samples(
     padding = math.ceil(filter_reach(chunking) / step)
     size = scipy.fft.next_fast_len(len(needed) + padding, real=True)
     period = size * step
-    bins = np.arange(math.ceil(foot * period), math.floor(top * period) + 1)
+    bins = np.arange(math.ceil(foot * period), min(math.floor(top * period), size // 2) + 1)
     frequencies = bins / period
     gain = filter_gain(chunking, frequencies) / np.sqrt(weighting_psd(network, frequencies)[0])
     gain *= 2 * math.sqrt(chunking.duration / chunking.samples) / size

@@ -13,7 +13,7 @@ from bbo_dask.analysis.fit.selection import Selection
 from bbo_dask.analysis.representations.spectra import SpectralModel
 from bbo_dask.arrays import Array
 from bbo_dask.execution.budget import Budget
-from bbo_dask.graph import datasets
+from bbo_dask.graph import datasets, pipeline
 from bbo_dask.graph.data.simulated_chunks import SimulatedChunks
 from bbo_dask.graph.plan import Data, Plan, Precomputed
 from bbo_dask.graph.representations.budget import estimate
@@ -77,6 +77,18 @@ class Experiment:
         """The tasks and memory of one realisation."""
         own = estimate(self.plan, 150 * self.injection.samples if self.injection.streams else 0)
         return self.blind.budget(own) if self.blind else own
+
+    def precompute(self, runner: Runner, plan: Plan | None = None) -> Precomputed:
+        """What all realisations share. γ comes from `plan`, by default this experiment's.
+
+        A blind run on tracks draws its data without the truth's survey, and so has only γ.
+        """
+        highest, blind = self.plan.representation.highest, self.blind
+        if blind is None or not self.plan.chunked:
+            filters = pipeline.correlator(runner, plan or self.plan, highest)
+            return pipeline.precompute(runner, self.plan, filters)
+        highest = max(highest, blind.chunking.bins.stop / blind.chunking.duration)
+        return Precomputed(pipeline.correlator(runner, plan or self.plan, highest), None, None)
 
     def fits_needed(self, omegas: Sequence[float]) -> list[list[float]]:
         """Group `omegas` into sets that can share one fit, which is made with a set's first Ω."""

@@ -80,9 +80,7 @@ def shared_work(runner: Runner, experiment: Experiment) -> Any:
     if experiment.analyse_series is not None:
         return runner.task("shared-work", partial(SeriesWork.of, experiment))
     plan = experiment.plan
-    any_noise = replace(plan, config=for_overlap(plan.config))
-    filters = pipeline.correlator(runner, any_noise, plan.representation.highest)
-    precomputed = pipeline.precompute(runner, plan, filters)
+    precomputed = experiment.precompute(runner, replace(plan, config=for_overlap(plan.config)))
     duration = experiment.plan.config.observation.mission
     outlook = partial(mission, experiment.injection, duration, REFERENCE_OMEGA)
     forecast = runner.task("forecast", outlook, precomputed.correlator)

@@ -10,6 +10,7 @@ from bbo_dask.io.netcdf import read_netcdf, write_netcdf
 from bbo_dask.io.results.companions import restore
 
 CANDIDATES_FILE = "candidates.nc"
+MISSED_ATTRIBUTES = "omega_missed_estimate", "omega_missed_sigma"
 
 
 def _texts(candidates: xr.Dataset) -> dict[str, str]:
@@ -18,6 +19,7 @@ def _texts(candidates: xr.Dataset) -> dict[str, str]:
     summary = {
         "n_candidates": candidates.sizes["binary"],
         **{name: attributes[name] for name in ("frequencies", "templates", "rounds")},
+        **{name: attributes[name] for name in MISSED_ATTRIBUTES if name in attributes},
         "warnings": attributes.get("warnings", "").splitlines(),
         **{name: attributes[name] for name in ("bbo_dask_version", "format_version")},
         "config": json.loads(attributes["config"]),

@@ -36,6 +36,8 @@ _PARTIAL = f".*.{'[0-9a-f]' * 8}{PARTIAL_SUFFIX}"
 _ELSEWHERE = "Choose another output folder"
 _OR_REPLACE = f"{_ELSEWHERE}, or replace them with --overwrite (overwrite=True)"
 _UNSET = "unset"
+# Folders that were made with this limit do not list it, since it was the default then.
+_FORMER_DEFAULT = ("search.max_binaries", _UNSET, 600)
 _UNWRITABLE = (errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT)
 
 _held: dict[int, Path] = {}  # the folders that this process has locked, by the lock's descriptor
@@ -293,5 +295,5 @@ def _differences(stored: Any, wanted: Any, key: str = "") -> Iterator[str]:
             yield from _differences(
                 stored.get(name, _UNSET), wanted.get(name, _UNSET), f"{key}.{name}" if key else name
             )
-    elif stored != wanted:
+    elif stored != wanted and (key, stored, wanted) != _FORMER_DEFAULT:
         yield f"{key} is {stored} there and {wanted} here"

@@ -1,0 +1,96 @@
+"""What the reader of a search's result must be told.
+
+Among thousands of candidates a few are always doubtful, and the column `trusted` marks those. A
+warning is for a share of them that a sound search does not reach.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bbo_dask.analysis.search.candidates import SearchResult
+from bbo_dask.api.searching import cpu_time
+from bbo_dask.config import Config
+from bbo_dask.graph.search.rounds import Search
+
+_LOUD_TRIGGER = 70.0  # SNR², which noise does not reach in any bank
+_MANY_FAINT = 3
+_USUALLY_ASTRAY, _USUALLY_UNTRUSTED = 0.01, 0.1  # shares of the candidates in a crowd, at most
+
+
+def crowd_below(found: SearchResult) -> str:
+    """A warning if many candidates were barely found, and nothing estimates what was missed.
+
+    It is for recorded data, where no truth tells that either. Otherwise it is an empty string.
+    """
+    if found.missed is not None or found.faint < _MANY_FAINT:
+        return ""
+    return (
+        f"{found.faint} of the candidates were barely found, so fainter binaries are probably "
+        "still in the data. They look like a background: take omega_hat as an upper limit."
+    )
+
+
+def of_search(
+    search: Search, found: SearchResult, config: Config, offset: float = 0
+) -> Iterator[str]:
+    """The warnings on a search's result. `offset` is the time of the first sample, in s."""
+    (low, high), band = search.bank.frequencies, config.correlation.band
+    if low > band[0] or high < band[1]:
+        yield (
+            f"the frequencies searched, [{low:.4g}, {high:.4g}], do not cover correlation.band; "
+            "binaries in the rest of the band stay in the data and bias omega_hat upwards"
+        )
+    if config.catalog_effects.harmonics and found.binaries.size > 1:
+        yield (
+            "the search's templates have one harmonic, so it may list a loud binary's other "
+            "harmonics as candidates of their own; they are subtracted like the rest"
+        )
+    if found.cut_short:
+        cost = cpu_time(search.seconds(1000) - search.seconds(0))
+        yield (
+            f"the search stopped at search.max_binaries = {search.max_binaries}, and the other "
+            "binaries stay in the data and bias omega_hat upwards. Raise the limit; each 1000 "
+            f"binaries cost about {cost}."
+        )
+    else:
+        yield from _unexplained(search, found, band, offset)
+    yield from _doubtful(found)
+    if found.missed is not None and found.missed.caution:
+        yield found.missed.caution
+
+
+def _unexplained(
+    search: Search, found: SearchResult, band: tuple[float, float], offset: float
+) -> Iterator[str]:
+    """Only what is left in the correlation `band` reaches Ω̂."""
+    power, times, frequencies = np.reshape(found.unexplained, (-1, 3)).T
+    spread = search.bank.window.leakage / 2
+    inside = (frequencies > band[0] - spread) & (frequencies < band[1] + spread)
+    if len(loud := np.flatnonzero(inside & (power > _LOUD_TRIGGER))):
+        first = loud[0]
+        yield (
+            f"the search leaves power that none of its binaries explains, in {len(loud)} loud "
+            f"trigger{'s' * (len(loud) > 1)}. The loudest is at {frequencies[first]:.4f} Hz "
+            f"(t = {times[first] + offset:.3g} s, SNR {power[first] ** 0.5:.0f}). It may be a "
+            "glitch, or a binary that is blended or outside search.chirp_masses, and it biases "
+            "omega_hat upwards."
+            + " If it may be spinning, set fit.spins."
+            * (not search.bank.spins)
+        )
+
+
+def _doubtful(found: SearchResult) -> Iterator[str]:
+    count = found.binaries.size
+    astray, untrusted = np.flatnonzero(found.astray), np.flatnonzero(~found.trusted)
+    if len(astray) > _USUALLY_ASTRAY * count:
+        yield (
+            f"the data contradict the templates of {len(astray)} of the {count} candidates, the "
+            f"first in row {astray[0]}. They may be blends, or have an effect that the templates "
+            "lack; their parameters and errors may be wrong"
+        )
+    elif len(untrusted) > _USUALLY_UNTRUSTED * count:
+        yield (
+            f"{len(untrusted)} of the {count} candidates, the first in row {untrusted[0]}, are not "
+            "`trusted`: their directions and frequencies may be wrong far beyond their errors"
+        )
