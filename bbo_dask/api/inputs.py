@@ -13,7 +13,7 @@ from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.overlap_curves import PairOverlap
 from bbo_dask.io.catalogs.reading import read_catalog
 from bbo_dask.io.catalogs.timing import warn_of_unseen_binaries
-from bbo_dask.io.network import load_network, noise_curve_dataset
+from bbo_dask.io.network import load_network, noise_curve_dataset, require_curve
 from bbo_dask.io.results.identity import identity
 from bbo_dask.io.spectra.loading import Backgrounds, load_backgrounds
 from bbo_dask.signals.window import Window
@@ -71,6 +71,8 @@ class Inputs:
         band = config.correlation.band
         catalog = user_catalog(config, for_sweep=for_sweep) if catalog is None else catalog
         network = load_network(config.network, band)
+        if config.fit_band != band:
+            require_curve(network, config.fit_band, "fit.band")
         return cls(config, network, load_backgrounds(config.background, band), catalog)
 
     def identity(self) -> dict[str, Any]:

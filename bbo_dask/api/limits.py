@@ -27,11 +27,12 @@ _SHORTEST_TAPER = 0.005
 
 def check_band(config: Config, window: Window) -> None:
     low, high = band = config.correlation.band
-    if high > window.nyquist:
-        raise InputError(
-            f"correlation.band reaches {high:g} Hz, above the Nyquist frequency of "
-            f"{window.nyquist:g} Hz; lower it or raise observation.sample_rate"
-        )
+    for key, top in ("correlation.band", high), ("fit.band", config.fit_band[1]):
+        if top > window.nyquist:
+            raise InputError(
+                f"{key} reaches {top:g} Hz, above the Nyquist frequency of "
+                f"{window.nyquist:g} Hz; lower it or raise observation.sample_rate"
+            )
     span = min(window.stop, config.projection.chunk_duration / 2)
     if len(band_bins(band, span)) < _FEWEST_BINS:
         raise InputError(
@@ -40,12 +41,16 @@ def check_band(config: Config, window: Window) -> None:
         )
 
 
-def check_driver_memory(count: float) -> None:
+def check_driver_memory(count: float, widened: bool = False) -> None:
+    """`widened` says that the binaries fill a wider band than the correlation's."""
     if (needed := count * _DRIVER_BYTES_PER_BINARY) > MEMORY_LIMIT:
+        other = (
+            "raise the lower edge of fit.band or the search" if widened else "use a smaller catalog"
+        )
         raise InputError(
             f"{count:.3g} binaries need about {format_bytes(round(needed))} of memory in this "
-            f"process, and there are {format_bytes(MEMORY_LIMIT)}. Lower foreground.count, use "
-            "a smaller catalog, or start the command on a larger machine."
+            f"process, and there are {format_bytes(MEMORY_LIMIT)}. Lower foreground.count, "
+            f"{other}, or start the command on a larger machine."
         )
 
 
@@ -91,10 +96,10 @@ def check_binaries(config: Config, network: Network, window: Window, chunked: bo
     if not chunked:
         check_taper(window, ", or set foreground.count = 0")
     null = network.first_null
-    if chunked and np.isfinite(null) and config.correlation.band[1] > 0.85 * null:
+    if chunked and np.isfinite(null) and config.fit_band[1] > 0.85 * null:
         raise InputError(
             f"tracks cannot follow binaries through the response's null at {null:.3g} Hz; end "
-            f"correlation.band below {0.85 * null:.3g} Hz or shorten network.arm_length"
+            f"{config.fit_band_key} below {0.85 * null:.3g} Hz or shorten network.arm_length"
         )
 
 

@@ -11,6 +11,7 @@ from bbo_dask.config import KEYS, TABLE_KEYS, Config
 from bbo_dask.constants import ORBITAL_RATE
 from bbo_dask.errors import InputError
 from bbo_dask.graph.plan import Plan
+from bbo_dask.graph.representations.track_layout import TrackLayout
 from bbo_dask.instrument.network import CHANNELS
 from bbo_dask.instrument.second_generation import SecondGeneration
 from bbo_dask.instrument.spectrum import band_bins
@@ -39,19 +40,20 @@ class Observed:
     @classmethod
     def open(cls, data: Any, config: Config) -> "Observed":
         recording = open_recording(data, config.data.aet_convention, config.network.detectors)
-        nyquist, high = 1 / (2 * recording.step), config.correlation.band[1]
+        nyquist, high = 1 / (2 * recording.step), config.fit_band[1]
         if high > nyquist * (1 + 1e-9):
             raise InputError(
                 f"{recording.origin} has a sample rate of {2 * nyquist:.6g} Hz, too low for "
-                f"correlation.band, which reaches {high:g} Hz. End the band below the Nyquist "
+                f"{config.fit_band_key}, which reaches {high:g} Hz. End the band below the Nyquist "
                 f"frequency of {nyquist:.6g} Hz, or use data that are sampled faster."
             )
         config = _with_detectors(_with_stored_settings(config, recording), recording)
         # They describe a simulation, and must not count in the identity of an analysis.
         config = config.model_copy(update={"artefacts": Config().artefacts})
         if config.data.tdi_generation == "second":
-            network, band = config.network.build(), config.correlation.band
-            recording = recording.converted(SecondGeneration.of(network, band, recording.step))
+            network, band = config.network.build(), config.fit_band
+            conversion = SecondGeneration.of(network, band, recording.step, config.fit_band_key)
+            recording = recording.converted(conversion)
         if not 100 <= recording.duration <= 1e9:
             raise InputError(
                 f"{recording.origin} lasts {recording.duration:g} s; give from 100 to 1e9 s of "
@@ -97,11 +99,13 @@ class Observed:
         # This changes each one's phase by a constant, which the fit measures anyway.
         candidates = candidates._replace(coalescence_time=candidates.coalescence_time - self.offset)
         plan = planning.plan(inputs, candidates, self.window, self.bins, recorded=True)
-        passband, rate = plan.representation.window.passband, 1 / self.recording.step
+        form, rate = plan.representation, 1 / self.recording.step
+        passband = form.for_fit.window.passband if isinstance(form, TrackLayout) else None
         if passband and (needed := 2.02 * passband[3]) > rate:
             raise InputError(
                 f"{self.recording.origin} has a sample rate of {rate:.6g} Hz, and tracks need "
-                f"{needed:.3g} Hz for correlation.band and its margin; lower the band's end"
+                f"{needed:.3g} Hz for {self.config.fit_band_key} and its margin; lower the "
+                "band's end"
             )
         return plan
 

@@ -1,6 +1,8 @@
 """From a configuration to the plan of an analysis, and to the experiment that feeds it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from bbo_dask.api.inputs import COLUMNS, Inputs, observation_window
 from bbo_dask.arrays import Array
 from bbo_dask.config import Config
 from bbo_dask.constants import YEAR
+from bbo_dask.forecast.snr import Band
 from bbo_dask.graph.data.simulated import Experiment
 from bbo_dask.graph.fit.screening import with_weights
 from bbo_dask.graph.fit.weights import Weights
@@ -30,6 +33,7 @@ from bbo_dask.simulation.artefacts import Artefacts
 from bbo_dask.simulation.injection import Injection, Streams
 from bbo_dask.simulation.paper_population import PAPER_SHARE_IN_BAND, paper_population
 from bbo_dask.sources.binaries import SourceParameters, dimension
+from bbo_dask.sources.cosmology import mergers_per_year
 from bbo_dask.sources.gwtc import expected_count, gwtc_population
 from bbo_dask.sources.population import Columns, cosmological_population
 from bbo_dask.sources.white_dwarfs import WHITE_DWARFS
@@ -68,19 +72,15 @@ def plan(
         directions = DAMPED_DIRECTIONS if chunked and joint else dimension(effects)
         limits.check_crowding(in_band, directions, config, window.stop)
         limits.check_binaries(config, network, window, chunked)
-    if chunked:
-        chunking = Chunking.covering(window, band, config.projection.chunk_duration)
-        chunking = with_soft_ends(chunking, band) if recorded else chunking
+    chunking, wider = _chunkings(config, partial(_chunking, config, window, recorded))
     if any(effects.joined(candidates.effects)):
-        fitted = chunking.window if chunked else window
-        candidates = templates_of(candidates, effects, network, fitted)
+        windows = chunking.window if chunked else window, wider.window if wider else None
+        candidates = templates_of(candidates, effects, network, *windows)
         seen, status = visibility(candidates, window)
     form: Representation
     if chunked:
-        tracks = TrackModel(network, chunking)
-        form = TrackRepresentation(
-            tracks, candidates, config.projection, config.seed, recorded=recorded, converged=joint
-        )
+        tracks = TrackModel(network, chunking), candidates, config.projection, config.seed, wider
+        form = TrackRepresentation(*tracks, recorded=recorded, converged=joint)
     else:
         batching = Batching(candidates, seen, window, band, bins, everything=everything)
         spectra = SpectralModel(network, window, band)
@@ -89,20 +89,37 @@ def plan(
     return Plan(bare, network, window, template, candidates, seen, status, in_band, form)
 
 
+def _chunking(
+    config: Config, window: Window, recorded: bool, band: Band, guard: float = 0.0
+) -> Chunking:
+    chunking = Chunking.covering(window, band, config.projection.chunk_duration, guard)
+    return with_soft_ends(chunking, band) if recorded else chunking
+
+
+def _chunkings(
+    config: Config, covering: Callable[[Band], Chunking]
+) -> tuple[Chunking, Chunking | None]:
+    """The chunks of the correlation band, and those of `fit.band` if it is wider."""
+    band, fitted = config.correlation.band, config.fit_band
+    return covering(band), None if fitted == band else covering(fitted)
+
+
 def with_gaps(plan: Plan, gaps: list[Array], nyquist: float) -> Plan:
     """A plan of tracks, for recorded data with each detector's `gaps` and with `data.notches`.
 
     Many gaps need short ramps, and so a wider margin around the band, below `nyquist` Hz.
     """
     config, window, band = plan.config, plan.window, plan.config.correlation.band
-    guard = guard_for(len(merged(np.vstack(gaps[:2]))), window.stop, band)
-    guard = min(guard, (0.98 * nyquist - band[1]) / 4)
-    chunking = Chunking.covering(window, band, config.projection.chunk_duration, guard)
-    model = TrackModel(plan.network, with_soft_ends(chunking, band))
-    form = TrackRepresentation(
-        model, plan.candidates, config.projection, config.seed, recorded=True, converged=True
-    )
-    ramp, notches = ramp_for(chunking, band), merged(np.array(config.data.notches))
+
+    def covering(edges: Band) -> Chunking:
+        guard = guard_for(len(merged(np.vstack(gaps[:2]))), window.stop, edges)
+        return _chunking(config, window, True, edges, min(guard, (0.98 * nyquist - edges[1]) / 4))
+
+    chunking, wider = _chunkings(config, covering)
+    tracks = TrackModel(plan.network, chunking), plan.candidates, config.projection, config.seed
+    form = TrackRepresentation(*tracks, wider, recorded=True, converged=True)
+    ramp = max(ramp_for(chunking, band), ramp_for(wider or chunking, config.fit_band))
+    notches = merged(np.array(config.data.notches))
     weights = DataWeights(plan.network.detectors, window.stop, ramp, tuple(gaps), notches)
     weights = weights.with_gaps(gaps)
     limits.check_weights(weights, plan.in_band, config)
@@ -127,7 +144,7 @@ def experiment(
     duration: float | None = None,
     *,
     everything: bool = True,
-    sky_band: tuple[float, float] | None = None,
+    sky_band: Band | None = None,
 ) -> Experiment:
     """Draw the binaries, and check that it can run. `duration` replaces the configured one.
 
@@ -183,12 +200,22 @@ def counting_background(
     return replace(experiment, plan=plan.counting(in_snr, in_fit), blind=blind)
 
 
-def _main_frequencies(band: tuple[float, float], config: Config) -> tuple[float, float]:
+def _main_frequencies(band: Band, config: Config) -> Band:
     """Where the main harmonic is while the signal is in `band`: from the fourth to the first."""
     return (band[0] / 2, 2 * band[1]) if config.waveform.harmonics else band
 
 
-def _drawn(inputs: Inputs, window: Window, sky_band: tuple[float, float] | None) -> Columns:
+def _check_size(
+    rates: dict[str, float], cap: int | None, window: Window, band: Band, widest: Band
+) -> None:
+    """For a sky at local `rates` that fills `widest`, with at most `cap` binaries in `band`."""
+    inner, whole = (expected_count(rates, window.stop, each) for each in (band, widest))
+    limits.check_driver_memory(
+        whole * cap / inner if cap and cap < inner else whole, widest != band
+    )
+
+
+def _drawn(inputs: Inputs, window: Window, sky_band: Band | None) -> Columns:
     """Sizes are checked before the draw, which would itself take minutes where they fail."""
     config, foreground = inputs.config, inputs.config.foreground
     rng, band = generator(config.seed, "population"), config.correlation.band
@@ -199,12 +226,15 @@ def _drawn(inputs: Inputs, window: Window, sky_band: tuple[float, float] | None)
     wider = None if widest == main else widest
     if foreground.population == "cosmological":
         rate, cap = foreground.merger_rate, foreground.count
+        if wider is not None:
+            _check_size(
+                {"bns": rate / mergers_per_year(), "nsbh": 0, "bbh": 0}, cap, window, main, wider
+            )
         limits.check_driver_memory(min(cap or np.inf, rate * window.stop / YEAR))
         return cosmological_population(rng, rate, cap, window.stop, main, wider)
     if foreground.population == "gwtc":
         rates, cap = foreground.local_rates, foreground.count
-        inner, whole = (expected_count(rates, window.stop, each) for each in (main, widest))
-        limits.check_driver_memory(whole * cap / inner if cap and cap < inner else whole)
+        _check_size(rates, cap, window, main, widest)
         return gwtc_population(config.seed, rates, cap, window.stop, main, wider)
     count = foreground.count or _PAPER_COUNT
     limits.check_driver_memory(count)

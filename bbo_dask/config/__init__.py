@@ -86,6 +86,11 @@ class Config(Section):
         return self.fit.band or self.correlation.band
 
     @property
+    def fit_band_key(self) -> str:
+        """The key that sets `fit_band`, for messages."""
+        return "correlation.band" if self.fit_band == self.correlation.band else "fit.band"
+
+    @property
     def signal_effects(self) -> Effects:
         return Effects(**self.waveform.model_dump())
 

@@ -38,11 +38,13 @@ class SecondGeneration:
     passband: tuple[float, float]  # Hz; where the conversion is exact
 
     @classmethod
-    def of(cls, network: Network, band: tuple[float, float], step: float) -> "SecondGeneration":
+    def of(
+        cls, network: Network, band: tuple[float, float], step: float, key: str = "correlation.band"
+    ) -> "SecondGeneration":
         """The conversion from second- to modified first-generation TDI, for samples `step` s apart.
 
         Raises `InputError` for a network without TDI, or if the analysis `band` in Hz comes near a
-        null at a multiple of c/4L, or near the Nyquist frequency.
+        null at a multiple of c/4L, or near the Nyquist frequency. `key` sets that band.
         """
         if network.has_cavities:
             raise InputError(
@@ -56,12 +58,12 @@ class SecondGeneration:
             null = below if low - below < below + spacing - high else below + spacing
             raise InputError(
                 f"data.tdi_generation is second, which has a null at {null:.4g} Hz, in or beside "
-                f"correlation.band, [{band[0]:g}, {band[1]:g}] Hz; keep the band 10 % away from it"
+                f"{key}, [{band[0]:g}, {band[1]:g}] Hz; keep the band 10 % away from it"
             )
         if high > highest:
             raise InputError(
                 f"data.tdi_generation is second, and at {1 / step:.6g} Hz such data can be "
-                f"converted for a band up to {highest / _BAND_MARGIN:.4g} Hz; end correlation.band "
+                f"converted for a band up to {highest / _BAND_MARGIN:.4g} Hz; end {key} "
                 "below that"
             )
         passband = below + guard, min(below + spacing - guard, highest)

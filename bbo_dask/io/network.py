@@ -44,12 +44,8 @@ def load_network(section: NetworkConfig, band: tuple[float, float] | None = None
             )
         return network
     curve = reading.curve
-    low, high = curve.limits
-    if band and not _covers(network, *band):
-        raise InputError(
-            f"network.noise_curve covers {low:g} to {high:g} Hz, and correlation.band is "
-            f"[{band[0]:g}, {band[1]:g}]; extend the table or narrow the band"
-        )
+    if band:
+        require_curve(network, band, "correlation.band")
     share, where = curve.roughness(*(band or curve.limits))
     if share > _ROUGH:
         warnings.warn(
@@ -80,6 +76,16 @@ def _covers(network: Network, lowest: float, highest: float) -> bool:
         return True
     low, high = network.noise_curve.limits
     return low * (1 - _ROUNDING) <= lowest and highest <= high * (1 + _ROUNDING)
+
+
+def require_curve(network: Network, band: tuple[float, float], key: str) -> None:
+    """Refuse a user's curve that does not cover the `band` which `key` sets."""
+    if network.noise_curve is not None and not _covers(network, *band):
+        low, high = network.noise_curve.limits
+        raise InputError(
+            f"network.noise_curve covers {low:g} to {high:g} Hz, and {key} is "
+            f"[{band[0]:g}, {band[1]:g}]; extend the table or narrow the band"
+        )
 
 
 def warn_beyond_curve(network: Network, lowest: float, highest: float) -> None:

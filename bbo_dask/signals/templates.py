@@ -13,7 +13,7 @@ from bbo_dask.signals.signal import Channels, evaluate
 from bbo_dask.signals.window import Window, wave_time
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.effects import Effects
-from bbo_dask.sources.harmonics import MAIN, ORDERS, bit, faint_bit
+from bbo_dask.sources.harmonics import MAIN, MAIN_FITTED, ORDERS, bit, faint_bit
 from bbo_dask.sources.waveform import SPIN, Chirp
 
 # A harmonic with less SNR² in one detector stays in the data: it is not worth two directions.
@@ -73,22 +73,35 @@ def _shown(parameters: SourceParameters, window: Window, order: int) -> list[tup
 
 
 def templates_of(
-    binaries: SourceParameters, effects: Effects, network: Network, window: Window
+    binaries: SourceParameters,
+    effects: Effects,
+    network: Network,
+    window: Window,
+    wider: Window | None = None,
 ) -> SourceParameters:
     """The parameters of the templates with `effects` that best match `binaries` within `window`.
 
     If the templates lack the binaries' spins or eccentricity, their other parameters are refitted
     to the phase by least squares. With harmonics, `lines` keeps only those with enough SNR to
     matter and, if the window has a passband, marks those too faint to steer a fit.
+
+    `wider` has the passband of a `fit.band`. It decides what can steer the fit, and the binaries
+    whose main harmonic crosses it are marked `MAIN_FITTED`.
     """
     templates = binaries.with_effects(effects)
+    fitted = wider if wider and window.passband else window
     if effects.dephased_from(binaries.effects):
-        templates = _matched(templates, binaries, network, window)
+        templates = _matched(templates, binaries, network, fitted)
     if not effects.harmonics:
         return templates
     powers = np.array([_powers(templates, network, window, order) for order in ORDERS])
     carried = powers > min(FAINTEST_HARMONIC, _spared(powers, window))
+    if fitted is not window:
+        powers = np.array([_powers(templates, network, fitted, order) for order in ORDERS])
+        carried |= powers >= FAINTEST_FITTED
     lines = bit(MAIN) | bit(ORDERS) @ carried
+    if wider is not None:
+        lines |= MAIN_FITTED * np.less(*wider.line_span(templates))
     if window.passband is not None:
         lines |= faint_bit(ORDERS) @ (powers < FAINTEST_FITTED)
     return templates._replace(lines=lines)

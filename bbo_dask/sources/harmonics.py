@@ -24,6 +24,7 @@ ORDERS = np.array([1, 3, 4])
 _NEARLY_EQUAL = 1e-3  # |δ| below which δ counts as fixed, since dδ/dη = −2/δ diverges
 
 ALL_LINES = 0b1111  # the `bit` of each of the harmonics 1 to 4
+MAIN_FITTED = 1 << 8  # a flag in `Harmonics.lines`: the main harmonic crosses `fit.band`
 
 Orbit = tuple[Array, Array, Array, Array, Array]  # v, η, δ, ι and e^{iΨ}
 

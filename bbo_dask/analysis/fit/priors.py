@@ -10,6 +10,7 @@ from bbo_dask.arrays import Array, ratio
 from bbo_dask.signals.fisher_factors import factor_snr, inverse, merged
 from bbo_dask.sources.binaries import FitCoordinates
 from bbo_dask.sources.effects import ECCENTRIC_DECAY
+from bbo_dask.sources.harmonics import MAIN_FITTED
 from bbo_dask.sources.waveform import SPIN
 
 SKY_AND_CHIRP_PRIOR = 0.01  # rad on the sky, and in ln f, ln df/dt and ln η
@@ -18,6 +19,7 @@ ECCENTRICITY_PRIOR = 1e-6  # in e², at the reference time
 TEMPLATE_PRIOR = 0.3  # change of a template along any direction, over its norm
 # Change of another harmonic through the coordinates that it shares, over its amplitude. While it is
 # in the band, the main one is outside and far louder, and has fixed the candidate's phase.
+# Where `fit.band` takes in the main one, the data do that, and TEMPLATE_PRIOR is the only limit.
 HARMONIC_PRIOR = 0.05
 _MAIN_UNSEEN = 0.01  # share of the power in such harmonics, beyond which all of it is held so
 # Of ln f, ln df/dt and ln η. Only data far noisier than the model ask for more, and soon beyond
@@ -68,10 +70,12 @@ def prior_factor(start: FitCoordinates, factor: Array) -> Array:
     own = factor[:, :, shared:].swapaxes(1, 2)
     squares = (own**2).sum(axis=2)
     powers = (squares * widths[:, shared:] ** 2).sum(axis=1) / 2
-    relative[powers > _MAIN_UNSEEN * snr**2, :, :shared] *= TEMPLATE_PRIOR / HARMONIC_PRIOR
+    held = start.harmonics.lines & MAIN_FITTED == 0
+    relative[held & (powers > _MAIN_UNSEEN * snr**2), :, :shared] *= TEMPLATE_PRIOR / HARMONIC_PRIOR
     shifts = ratio(own @ factor, squares[..., None])
     shifts[:, :, shared:] = 0
-    shifts /= HARMONIC_PRIOR * widths[:, shared:, None]
+    limits = np.where(held, HARMONIC_PRIOR, TEMPLATE_PRIOR)
+    shifts /= limits[:, None, None] * widths[:, shared:, None]
     return merged(relative, shifts, _diagonal(1 / widths))
 
 

@@ -160,45 +160,61 @@ class TrackModel:
         return np.concatenate([each for each, _ in blocks]), np.hstack([p for _, p in blocks])
 
     def _fisher_blocks(self, binaries: FitCoordinates) -> tuple[Array, Array]:
-        network, chunking, window = self.network, self.chunking, self.chunking.window
-        assert window.passband is not None
+        network, window = self.network, self.chunking.window
         tracks = self._tracks(binaries, network.sensitive_channels)
-        pair, (foot, low, high, _) = tracks[0], window.passband
+        options: Any = {"sky_curvature": True, "background": self.background}
+        factor = network_factor(tracks, binaries.size, network, window, **options)
+        return factor, self._power(tracks[0], binaries.size)
+
+    def band_power(self, binaries: FitCoordinates, crossing: Array) -> Array:
+        """The SNR² of `fisher_blocks` alone. The mask `crossing` marks those in the passband."""
+        power, rows = np.zeros(binaries.size), np.flatnonzero(crossing)
+        for batch in batches(len(rows), _BATCH):
+            own = binaries.take(rows[batch])
+            pair = self._tracks(own, self.network.correlated_channels)[0]
+            power[rows[batch]] = self._power(pair, own.size)
+        return power
+
+    def _power(self, pair: Track, size: int) -> Array:
+        chunking, window = self.chunking, self.chunking.window
+        assert window.passband is not None
+        foot, low, high, _ = window.passband
         inside = (pair.signal.frequency > low) & (pair.signal.frequency < high)
         # The sharp ends of chunks spread a line beside the band, to 1/(2π²·bins away) of its power.
         spread = 1 / (2 * np.pi**2 * (low - foot) * chunking.duration)
         share = np.where(inside, 1, spread if chunking.chunks > 1 else 0)
-        power = pair.panels.sum_by_binary(
-            (pair.power(network, window) * share).sum(1), binaries.size
-        )
-        options: Any = {"sky_curvature": True, "background": self.background}
-        return network_factor(tracks, binaries.size, network, window, **options), power
+        return pair.panels.sum_by_binary((pair.power(self.network, window) * share).sum(1), size)
 
     def noise(self, band: tuple[float, float]) -> float:
         """The pair's noise power in the `band` (Hz) with any loud background, over that without."""
         return self.background.in_band(band) if self.background else 1.0
 
     def bases(
-        self, binaries: FitCoordinates, correlator: Correlator, tolerance: float | None
+        self,
+        binaries: FitCoordinates,
+        correlator: Correlator,
+        tolerance: float | None,
+        fit: "TrackModel",
     ) -> Bases:
         """The bases that make the binaries' derivatives orthonormal, and the projection's loss.
 
-        A `tolerance` adds the preconditioner of a damped projection (`projection.crowding`).
+        A `tolerance` adds the preconditioner of a damped projection (`projection.crowding`). That
+        takes the covariance of the `fit`, which is this model or one of a wider band.
         """
         vectors, blocks, loss = [], [], np.zeros(1 + correlator.sub_bands)
         network, window, noise = self.network, self.chunking.window, self.noise(correlator.band)
         for rows in batches(binaries.size, _BATCH):
             own = binaries.take(rows)
-            tracks = self._tracks(
-                own, network.sensitive_channels if tolerance else network.correlated_channels
-            )
-            pair = ChannelRows.of(projected_part(tracks[0], own), own.size, network, window)
+            tracks = fit._tracks(own, network.sensitive_channels) if tolerance else []
+            is_shared = tracks and fit.chunking == self.chunking
+            track = (tracks if is_shared else self._tracks(own, network.correlated_channels))[0]
+            pair = ChannelRows.of(projected_part(track, own), own.size, network, window)
             bases, lost = pair.orthonormalise(correlator, window)
             vectors.append(compact(bases, own.chirp_coordinates.stop))
             loss += lost
             if tolerance:
                 whole = network_factor(
-                    tracks, own.size, network, window, background=self.background
+                    tracks, own.size, network, fit.chunking.window, background=self.background
                 )
                 powers = crowding.error_powers(whole, pair.factor, own, bases) / noise
                 blocks.append(packed(crowding.preconditioner(powers, tolerance)).astype(np.float32))

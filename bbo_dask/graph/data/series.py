@@ -117,7 +117,7 @@ class _ForegroundSource(NamedTuple):
         window = self.experiment.plan.window
         start = window.fit_coordinates(self.truth)
         tracked = [start.take(own) for own in members(form.chunking, *window.span(self.truth))]
-        return _Foreground(form.chunking.bins, tracked, None)
+        return _Foreground(form.for_fit.chunking.bins, tracked, None)
 
 
 def injected_artefacts(experiment: Experiment) -> xr.Dataset:
@@ -164,7 +164,7 @@ def realization_budget(experiment: Experiment) -> Budget:
     own = experiment.budget()
     if experiment.analyse_series is None:
         return own
-    making, (low, high) = series_budget(experiment), experiment.plan.config.correlation.band
+    making, (low, high) = series_budget(experiment), experiment.plan.config.fit_band
     working = max(own.worker_bytes, making.worker_bytes)
     held = own.held_bytes + _BYTES_PER_BIN * (high - low) * experiment.plan.window.stop
     if not is_long(experiment):

@@ -76,8 +76,11 @@ class SimulatedChunks:
             form.chunking.duration,
             precomputed.correlator,
         )
-        return cluster.keep(
-            "sky", precomputed, lambda: cluster.submit("sky-spectra", SkySpectra.on, *arguments)
+        return form.keep(
+            cluster,
+            "sky",
+            precomputed,
+            lambda: cluster.submit("sky-spectra", SkySpectra.on, *arguments),
         )
 
     def chunks(self, cluster: Eager, form: TrackLayout, precomputed: Precomputed) -> list[Any]:
@@ -85,8 +88,8 @@ class SimulatedChunks:
         make, labels = partial(EnvelopeResidual, draw, self.omega), self.populations
         unmodelled: list[Any] = [None] * form.chunking.chunks
         if self.templates is not None:
-            unmodelled = cluster.keep(
-                "unmodelled", precomputed, lambda: self._unmodelled(cluster, form)
+            unmodelled = form.keep(
+                cluster, "unmodelled", precomputed, lambda: self._unmodelled(cluster, form)
             )
         kinds = [
             None

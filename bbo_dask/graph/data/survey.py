@@ -44,7 +44,7 @@ def survey_graph(recording: Recording, network: Network, config: Config, width: 
         for start in range(0, max(1, count - overlap), _PIECE):
             samples = range(start, min(count, start + _PIECE + overlap))
             piece, source = recording.piece(detector, width, samples)
-            kernel = partial(_flaws, network, config.correlation.band, listed, start, piece)
+            kernel = partial(_flaws, network, config.fit_band, listed, start, piece)
             own.append(lazy.task("gaps", kernel, source))
         found.append(own)
     return lazy.task("survey", partial(_joined, listed, recording.duration), found)

@@ -47,11 +47,20 @@ def _strengths(binaries: FitCoordinates, blocks: xr.Dataset) -> Array:
 
 
 def survey(form: TrackLayout, cluster: Eager) -> dict[str, Array]:
-    """Each binary's SNR² in the correlated channels, and its SNR in the band of all."""
-    shards, blocks = form.exchange(cluster).shards, _blocks(form, cluster)
+    """Each binary's SNR² in the correlated channels and band, and its SNR in the fit's data."""
+    fitted = form.for_fit
+    exchange, starts, blocks = (
+        fitted.exchange(cluster),
+        fitted.starts(cluster),
+        _blocks(fitted, cluster),
+    )
     cluster.show_progress("Fisher blocks", blocks)
-    strengths = shards.gather("strengths", _strengths, form.starts(cluster), blocks)
+    strengths = exchange.shards.gather("strengths", _strengths, starts, blocks)
     power, snr = np.hstack([np.empty((2, 0)), *strengths])
+    if fitted is not form:
+        crossing = [form.crossing[own] for own in exchange.slices]
+        powers = exchange.shards.gather("power", form.model.band_power, starts, crossing)
+        power = np.concatenate([np.empty(0), *powers])
     return {"power": power, "heard": snr}
 
 

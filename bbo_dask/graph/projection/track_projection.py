@@ -81,7 +81,8 @@ class TrackTangents:
         if not self.size or fullest_chunk(members, form.start.dimension, numbers) < CROWDED:
             tolerance = None
         shards = self.exchange.shards
-        kernel = partial(form.model.bases, correlator=precomputed.correlator, tolerance=tolerance)
+        correlator, fit = precomputed.correlator, form.for_fit.model
+        kernel = partial(form.model.bases, correlator=correlator, tolerance=tolerance, fit=fit)
         if tolerance:
             # A crowd needs the memory, and its many passes cost far more than new Fisher blocks.
             cluster.forget("blocks")

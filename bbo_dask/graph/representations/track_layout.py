@@ -1,7 +1,10 @@
 """Which binaries each time chunk of a long observation holds, and their handles on the cluster."""
 
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -78,30 +81,72 @@ class TrackLayout:
     `rows` are the candidates that cross the passband, in order of coalescence, so that a shard
     meets few chunks. `members` are each chunk's indices into them. In `recorded` data a binary is
     also subtracted beyond the passband, and so belongs to more chunks.
+
+    The fit may take `wider` chunks, of the same durations. They have a layout of their own,
+    `for_fit`. Both then have the `rows` that cross the wider passband, and so the same shards.
     """
 
-    def __init__(self, model: TrackModel, candidates: SourceParameters, *, recorded: bool) -> None:
-        self.model = model
-        self.chunking = chunking = model.chunking
-        self.window, self.highest = chunking.window, chunking.bins.stop / chunking.duration
-        first, last = self.window.span(candidates)
-        crossing = np.flatnonzero(last > first)
+    def __init__(
+        self,
+        model: TrackModel,
+        candidates: SourceParameters,
+        wider: Chunking | None = None,
+        *,
+        recorded: bool,
+    ) -> None:
+        widest = wider or model.chunking
+        self.highest = widest.bins.stop / widest.duration
+        crossing = np.flatnonzero(np.less(*widest.window.span(candidates)))
         self.rows = crossing[np.argsort(candidates.coalescence_time[crossing])]
-        self.start = self.window.fit_coordinates(candidates.take(self.rows))
-        first, last = first[self.rows], last[self.rows]
+        binaries = candidates.take(self.rows)
+        self.start = widest.window.fit_coordinates(binaries)
+        self._wider: TrackLayout | None = None
+        if wider is not None:
+            self._wider = copy(self)
+            self._wider._assign("wider ", replace(model, chunking=wider), binaries, recorded)
+        self._assign("", model, binaries, recorded)
+
+    def _assign(
+        self, prefix: str, model: TrackModel, binaries: SourceParameters, recorded: bool
+    ) -> None:
+        self._prefix, self.model, self.chunking = prefix, model, model.chunking
+        self.window = self.chunking.window
+        first, last = self.window.span(binaries)
+        self.crossing = last > first  # of the rows: whether they cross this layout's passband
         if recorded:
-            first, last = subtracted_spans(chunking, candidates.take(self.rows))
-        self.members = members(chunking, first, last)
+            first, last = subtracted_spans(self.chunking, binaries)
+        self.members = members(self.chunking, first, last)
+
+    @property
+    def for_fit(self) -> "TrackLayout":
+        """The layout on which the binaries are fitted: that of `fit.band`, or else this one."""
+        return self._wider or self
+
+    def with_model(self, **changes: Any) -> Self:
+        """A copy whose `TrackModel`, and that of its fit, have these fields changed."""
+        form = copy(self)
+        form.model = replace(self.model, **changes)
+        form._wider = self._wider and self._wider.with_model(**changes)
+        return form
+
+    def keep(self, cluster: Eager, name: str, owner: Any, make: Callable[[], Any]) -> Any:
+        """`Eager.keep`, for what depends on the layout's band."""
+        return cluster.keep(self._prefix + name, owner, make)
+
+    def release_fit(self, cluster: Eager) -> None:
+        """Free the data that only a fit over a wider band needs."""
+        if self._wider is not None:
+            cluster.forget(self._wider._prefix + "data")
 
     def exchange(self, cluster: Eager) -> Exchange:
         """The routes between shards and chunks, which are sent to the cluster once."""
         make = partial(Exchange, cluster, self.start.size, self.members)
-        return cluster.keep("exchange", self, make)
+        return self.keep(cluster, "exchange", self, make)
 
     def starts(self, cluster: Eager) -> Futures:
         """Each shard's `FitCoordinates` at the start of the fit."""
         scatter = partial(self.exchange(cluster).scatter, "start", self.start.take)
-        return cluster.keep("start", self, scatter)
+        return self.keep(cluster, "start", self, scatter)
 
     def binned(self, cluster: Eager, precomputed: Precomputed) -> Any:
         """A future of the `BinnedFilter`, which is the same for all chunks."""
@@ -111,8 +156,8 @@ class TrackLayout:
             self.chunking.bins,
             self.chunking.duration,
         )
-        return cluster.keep(
-            "filter", precomputed, lambda: cluster.submit("optimal-filter", *arguments)
+        return self.keep(
+            cluster, "filter", precomputed, lambda: cluster.submit("optimal-filter", *arguments)
         )
 
     def chunks(
@@ -133,7 +178,7 @@ class TrackLayout:
         ]
 
     def data(self, cluster: Eager, precomputed: Precomputed, data: Data) -> list[Any]:
-        """For each chunk, the recipe of its `ChunkData`, which the fit and the projection share."""
-        return cluster.keep(
-            "data", data.content, lambda: data.content.chunks(cluster, self, precomputed)
+        """For each chunk, the recipe of its `ChunkData`, which all stages on this layout share."""
+        return self.keep(
+            cluster, "data", data.content, lambda: data.content.chunks(cluster, self, precomputed)
         )

@@ -1,7 +1,5 @@
 """The wiring of a long observation: each solver makes passes over the time chunks."""
 
-from copy import copy
-from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -22,6 +20,7 @@ from bbo_dask.graph.representations.track_layout import TrackLayout
 from bbo_dask.graph.runners import Eager, Runner
 from bbo_dask.instrument.background_noise import BackgroundNoise
 from bbo_dask.instrument.spectrum import band_bins
+from bbo_dask.signals.chunking import Chunking
 from bbo_dask.sources.binaries import SourceParameters
 
 _TYPICAL_PASSES = 16  # over the chunks, for a refined fit and its projection
@@ -39,12 +38,13 @@ class TrackRepresentation(TrackLayout):
         candidates: SourceParameters,
         options: ProjectionConfig,
         seed: int,
+        wider: Chunking | None = None,
         *,
         recorded: bool,
         converged: bool,
     ) -> None:
         """`converged` allows damping, which needs a fit whose errors follow its covariance."""
-        super().__init__(model, candidates, recorded=recorded)
+        super().__init__(model, candidates, wider, recorded=recorded)
         self._options, self._seed = options, seed
         self._tolerance = options.tolerance if converged else None
 
@@ -53,8 +53,8 @@ class TrackRepresentation(TrackLayout):
         return self.chunking.chunks
 
     def budget(self, plan: Plan) -> Budget:
-        chunking = self.chunking
-        first, last = self.window.span(plan.candidates.take(self.rows))
+        chunking = self.for_fit.chunking
+        first, last = chunking.window.span(plan.candidates.take(self.rows))
         # Besides one a chunk: the ramps, and the shrinking panels towards the top of the band.
         panels = np.sum((last - first) / chunking.duration + 6)
         passes, directions = _TYPICAL_PASSES if len(first) else 0, self.start.dimension
@@ -62,26 +62,23 @@ class TrackRepresentation(TrackLayout):
             chunking.chunks * (4 + passes) + 5 * (3 + passes) * len(shards_of(len(first))),
             1400 * chunking.samples + 4000 * panels / chunking.chunks,
             (1000 + 100 * directions) * panels + (500 + 40 * directions) * directions * len(first),
-            "lower projection.chunk_duration or foreground.count, or narrow correlation.band",
+            "lower projection.chunk_duration or foreground.count, or narrow "
+            + plan.config.fit_band_key,
         )
 
     def request(self, source: DataSource[T]) -> T:
         return source.as_chunks(self)
 
     def weighted(self, background: BackgroundNoise | None) -> "TrackRepresentation":
-        form = copy(self)
-        form.model = replace(self.model, background=background)
-        return form
+        return self.with_model(background=background)
 
     def masked(self, weights: DataWeights) -> "TrackRepresentation":
         """A copy for imperfect data, all of whose stages use their `weights`."""
-        form = copy(self)
-        form.model = replace(self.model, weights=weights)
-        return form
+        return self.with_model(weights=weights)
 
     def fitted_bins(self, top: float) -> tuple[range, float]:
-        assert self.window.passband is not None
-        _, low, high, _ = self.window.passband
+        assert self.for_fit.window.passband is not None
+        _, low, high, _ = self.for_fit.window.passband
         return band_bins((low, min(high, top)), self.chunking.duration), self.chunking.duration
 
     def survey(self, runner: Runner) -> Any:
@@ -91,19 +88,21 @@ class TrackRepresentation(TrackLayout):
         """Nothing: `TrackLayout.binned` tabulates it on the cluster, where the passes need it."""
 
     def fit(self, runner: Runner, precomputed: Precomputed, data: Data) -> Stage:
-        solve = partial(runner.solve, "fit", partial(track_fit.fit, self, data), precomputed)
+        solve = partial(
+            runner.solve, "fit", partial(track_fit.fit, self.for_fit, data), precomputed
+        )
         return Stage(solve() if data.label is None else runner.stored(f"fit-{data.label}", solve))
 
     def residual_levels(
         self, runner: Runner, precomputed: Precomputed, data: Data, fit: Stage, cells: list[range]
     ) -> Any:
-        levels = partial(track_fit.residual_levels, self, data, cells)
+        levels = partial(track_fit.residual_levels, self.for_fit, data, cells)
         return runner.solve("background", levels, precomputed, fit.result)
 
     def residual_scans(
         self, runner: Runner, precomputed: Precomputed, data: Data, fit: Stage
     ) -> Any:
-        scans = partial(track_fit.residual_scans, self, data)
+        scans = partial(track_fit.residual_scans, self.for_fit, data)
         return runner.solve("screen", scans, precomputed, fit.result)
 
     def tangents(self, runner: Runner, precomputed: Precomputed, fit: Stage) -> Stage:
@@ -122,6 +121,7 @@ class TrackRepresentation(TrackLayout):
         return runner.task("correlate", itemgetter(1), projection.intermediate)
 
     def _tangents(self, cluster: Eager, precomputed: Precomputed, fit: dict) -> TrackTangents:
+        self.release_fit(cluster)
         return cluster.keep(
             "tangents",
             fit,
