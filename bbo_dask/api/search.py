@@ -103,7 +103,8 @@ class DataSearch:
 
     @classmethod
     def of(cls, observed: Observed) -> "DataSearch":
-        inputs = observed.inputs(nothing := {name: np.empty(0) for name in COLUMNS})
+        nothing: dict[str, Any] = {name: np.empty(0) for name in COLUMNS}
+        inputs = observed.inputs(nothing)
         window, bins = observed.window, observed.bins
         search = searching.prepared(observed.config, inputs.network, window, bins)
         # Of the configuration, only these decide how the data are read.
@@ -154,9 +155,8 @@ class DataSearch:
         survey = cluster.graph(survey_graph(recording, self.plan.network, config, 2))
         weighted = partial(planning.with_gaps, self.plan, survey.gaps, 1 / (2 * recording.step))
         plan = weighted() if survey.names() or config.data.notches else self.plan
-        # Its stages would pass for those of the analysis.
-        with cluster.without_checkpoints() as reader:
-            return from_recording(reader, plan, weighted, recording)
+        with cluster:  # which frees all that it keeps but the samples
+            return from_recording(cluster, plan, weighted, recording)
 
     def candidates(self, client: Client, folder: Path | None, progress: bool) -> xr.Dataset:
         """`found` on the `client`, with its stages in `folder`."""

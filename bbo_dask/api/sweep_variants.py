@@ -15,6 +15,7 @@ from distributed import Client
 
 from bbo_dask.api import cautions
 from bbo_dask.api.inputs import Inputs
+from bbo_dask.api.searching import cost_of
 from bbo_dask.api.sweep_grid import MAX_CELLS, MAX_DURATIONS, reduced, with_grid
 from bbo_dask.api.sweep_planning import cells_identity, discard_stages, experiments, sweep_inputs
 from bbo_dask.api.variant_warnings import grid_warnings, refusals, require_a_result
@@ -163,7 +164,8 @@ def preview_varied_sweep(placement: Placement, config: Config, variation: Variat
     status = _statuses(variation, grids, refused)
     require_a_result(status.ravel().tolist())
     counts = f"Variants: {math.prod(variation.shape)}\nCells: {status.size}"
-    return "\n".join([placement.preview(budget(planned)), counts, *refusals(variation, status)])
+    cost = placement.preview(budget(planned)) + cost_of(planned, swept=True)
+    return "\n".join([cost, counts, *refusals(variation, status)])
 
 
 def varied_sweep_at(

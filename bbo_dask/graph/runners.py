@@ -86,15 +86,21 @@ class Lazy:
 
 
 class Graphs(Lazy):
-    """A `Steered` runner, which computes a graph whenever a value is asked for."""
+    """A `Steered` runner, which computes a graph whenever a value is asked for.
+
+    What it has persisted stays on the cluster for as long as the runner lives.
+    """
 
     def __init__(self, client: Client) -> None:
         super().__init__()
-        self._client = client
+        self._client, self._persisted = client, list[Delayed]()
 
     def persist(self, *handles: Any) -> tuple[Any, ...]:
         leaves, repack = unpack_collections(*handles)
-        return tuple(repack(self._client.persist(leaves, optimize_graph=False)))
+        persisted = self._client.persist(leaves, optimize_graph=False)
+        # dask drops the future of a handle in a list, and would then compute its value again.
+        self._persisted += persisted
+        return tuple(repack(persisted))
 
     def value(self, handle: Any) -> Any:
         return compute(self._client, handle, "", False)
@@ -136,10 +142,6 @@ class Eager:
     def __exit__(self, *error: object) -> None:
         """Free what is kept. It refers back to the runner, and would outlive it on the cluster."""
         self._kept.clear()
-
-    def without_checkpoints(self) -> "Eager":
-        """Another runner on the same cluster, which neither reads nor stores stages."""
-        return Eager(self._passes)
 
     def task(self, name: str, function: Function, *arguments: Any) -> Any:
         return function(*arguments)

@@ -86,7 +86,7 @@ def match(
     band: tuple[float, float],
     truth: SourceParameters,
     candidates: SourceParameters,
-    spread: Spread = lambda calls: [call() for call in calls],
+    spread: Spread,
 ) -> Matching:
     """Assign `candidates` to the `truth`, for a search between two `frequencies` in Hz.
 

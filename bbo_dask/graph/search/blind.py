@@ -4,6 +4,7 @@ The data have the form that the run from the truth gives them, as one spectrum o
 So the two runs see the same noise, and their difference is the search's doing.
 """
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -73,9 +74,12 @@ class Blind:
         plan = self.planner(found.parameters).counting(self.background, self.background)
         if isinstance(content, SimulatedChunks):
             content = BlindChunks.of(content, plan.candidates)
+        # A stored fit serves only the very candidates that it started from.
+        digest = hashlib.sha256(found.binaries.pack().tobytes()).hexdigest()[:12]
+        data = data._replace(label=f"{data.label}-{digest}", content=content)
         with cluster:  # which frees what it keeps, for a sweep's next search
             precomputed = pipeline.precompute(cluster, plan, filters, data.label)
-            outcome = pipeline.analysis(cluster, plan, precomputed, data._replace(content=content))
+            outcome = pipeline.analysis(cluster, plan, precomputed, data)
         return BlindOutcome(found, plan, outcome)
 
     def _found(self, cluster: Eager, content: Any, filters: Correlator, label: str) -> SearchResult:

@@ -32,7 +32,8 @@ def from_recording(
     The data are read by `plan`. If glitches or lines turn up, they are read again by `weighted()`,
     with those added to its gaps and notches.
     """
-    precomputed, found = pipeline.precompute(cluster, plan), FoundArtefacts()
+    # In this thread, so that its empty survey is not stored as that of the candidates.
+    precomputed, found = pipeline.precompute(Eager(), plan), FoundArtefacts()
     unfitted = Stage({"fitted": plan.representation.start.pack()})
     data = recorded_data(cluster, plan, recording)
     for _ in range(_MOST_SCANS):
