@@ -141,7 +141,7 @@ def analysis_wiring(observed: Observed, inputs: Inputs, plan: Plan, runner: Eage
     return RecordedAnalysis(observed, inputs, lambda wiring, _: wiring(runner)).result(plan)[0]
 
 
-def plan_of_found(observed: Observed, inputs: Inputs) -> Plan:
+def _plan_of_found(observed: Observed, inputs: Inputs) -> Plan:
     """The plan for a search's candidates: tracks, unless the user or the data rule them out."""
     if inputs.config.projection.representation == "auto":
         tracks = inputs.config.updated({"projection.representation": "tracks"})
@@ -173,7 +173,7 @@ def analyze_at(
         return with_causes(result, client, plan, observed)
 
     def compute(folder: Path | None) -> xr.DataTree:
-        plan = observed.plan(given) if job is None else plan_of_found(observed, given)
+        plan = observed.plan(given) if job is None else _plan_of_found(observed, given)
         with placement.connect(job.budget if job else observed.budget(plan)) as client:
             if job is None:
                 return _with_warnings(analysed(given, plan, client, folder), of_catalog)
@@ -182,9 +182,8 @@ def analyze_at(
             )
             inputs = replace(given, catalog=catalog_columns(found, config.catalog_effects))
             try:
-                return _with_search(
-                    analysed(inputs, plan_of_found(observed, inputs), client, folder), found
-                )
+                plan = _plan_of_found(observed, inputs)
+                return _with_search(analysed(inputs, plan, client, folder), found)
             except (InputError, RunError) as error:
                 cautions.say(found)  # which may name the cause
                 if folder is None:

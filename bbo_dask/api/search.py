@@ -147,7 +147,7 @@ class DataSearch:
         result = candidates_dataset(self.search, found, observed.offset)
         result.attrs |= provenance("search", config)
         messages = search_warnings.of_search(self.search, found, config, observed.offset)
-        cautions.attach(result, [*messages, search_warnings.crowd_below(found)])
+        cautions.attach(result, [*messages, search_warnings.left_in_data(found, self.inputs)])
         return result
 
     def _data(self, cluster: Eager) -> SearchData:

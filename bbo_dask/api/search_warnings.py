@@ -9,8 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from bbo_dask.analysis.search.candidates import SearchResult
+from bbo_dask.api.cautions import MATTERS, band_overlap
+from bbo_dask.api.inputs import Inputs
 from bbo_dask.api.searching import cpu_time
 from bbo_dask.config import Config
+from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.graph.search.rounds import Search
 
 _LOUD_TRIGGER = 70.0  # SNR², which noise does not reach in any bank
@@ -18,12 +21,24 @@ _MANY_FAINT = 3
 _USUALLY_ASTRAY, _USUALLY_UNTRUSTED = 0.01, 0.1  # shares of the candidates in a crowd, at most
 
 
-def crowd_below(found: SearchResult) -> str:
-    """A warning if many candidates were barely found, and nothing estimates what was missed.
+def left_in_data(found: SearchResult, inputs: Inputs) -> str:
+    """A warning if the binaries that were missed matter to Ω̂, and otherwise an empty string.
 
-    It is for recorded data, where no truth tells that either. Otherwise it is an empty string.
+    It is for recorded data, where no truth tells what the search has missed.
     """
-    if found.missed is not None or found.faint < _MANY_FAINT:
+    if (missed := found.missed) is not None:
+        config = inputs.config
+        reach = inputs.forecast(band_overlap(config), REFERENCE_OMEGA)
+        shorter = config.observation.mission / config.observation.duration
+        if missed.omega <= MATTERS * (sigma := REFERENCE_OMEGA / reach.snr * shorter**0.5):
+            return ""
+        return (
+            f"the binaries that the search has missed are estimated to mimic Ω = {missed.omega:.2g}"
+            f" ± {missed.sigma:.2g}, which biases omega_hat upwards by about "
+            f"{missed.omega / sigma:.2g}σ. An `analyze` that searches takes that off, in "
+            "omega_hat_corrected."
+        )
+    if found.faint < _MANY_FAINT:
         return ""
     return (
         f"{found.faint} of the candidates were barely found, so fainter binaries are probably "

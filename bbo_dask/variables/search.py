@@ -18,6 +18,8 @@ SEARCH_VARIABLES = {
         "power_found": "share of the foreground's power in the band that has candidates",
     }.items()
 }
+# The candidates keep these two as attributes.
+MISSED_ATTRIBUTES = "omega_missed_estimate", "omega_missed_sigma"
 
 CANDIDATE_VARIABLES = {
     **CATALOG_VARIABLES,

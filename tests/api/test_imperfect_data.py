@@ -5,7 +5,7 @@ import pytest
 from catalogs import NETWORK, binary, catalog
 from scipy import signal
 
-from bbo_dask import Config, InputError, analyze, overlap_reduction, search, simulate, tdi_signal
+from bbo_dask import Config, InputError, analyze, overlap_reduction, simulate, tdi_signal
 from bbo_dask.api.analyze import _prepared, analysis_wiring
 from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.noise import channel_psd
@@ -212,7 +212,5 @@ def test_what_cannot_take_imperfect_data_is_refused_by_name(case, client):
     gapped = case.holding(np.where(abs(case.time - 7000) < 5, np.nan, case.values))
     with pytest.raises(InputError, match=r"data with gaps .* is 'spectrum'"):
         analyze(gapped, case.truth, Config(projection={"representation": "spectrum"}), client)
-    with pytest.raises(InputError, match="search cannot take data with gaps"):
-        search(gapped, Config(search={"chirp_masses": (1, 2)}), client)
     with pytest.raises(InputError, match=r"data\.notches leave next to nothing"):
         case.analysed(case.values, {"data.notches": [[0.1, 0.6]]})

@@ -1,8 +1,10 @@
 """`search`, `analyze` with no candidates, and blind runs."""
 
 import json
+import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -24,12 +26,17 @@ from bbo_dask import (
     tdi_signal,
     write_report,
 )
+from bbo_dask.api import searching
+from bbo_dask.api.inputs import Inputs
+from bbo_dask.api.run import preview_run
 from bbo_dask.api.search import DataSearch
-from bbo_dask.graph.runners import Eager
+from bbo_dask.execution.placement import Placement
+from bbo_dask.graph.search.rounds import Search
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.io.results.checkpoints import Checkpoints
 from bbo_dask.io.results.opening import result_file
 from bbo_dask.report.page import read_report
+from bbo_dask.report.terminal import run_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -40,6 +47,7 @@ SMALL = Config(
     fit={"method": "refined"},
 )
 BLIND = SMALL.updated({"search.enabled": True})
+TRACKS = BLIND.updated({"projection.representation": "tracks"})
 BINARIES = catalog(
     binary(0.23, luminosity_distance=150.0),
     binary(0.41, ecliptic_latitude=-0.7, ecliptic_longitude=5.0, luminosity_distance=100.0),
@@ -83,6 +91,9 @@ def test_the_candidates_are_a_catalog_of_the_signals_in_the_data(found, data):
         error = tdi_signal(read_catalog(source), times) - truth
         # Nine numbers for each binary take up a χ² of about 9 of the noise.
         assert (error**2).sum() / (truth**2).sum() < 60 / (candidates["snr"] ** 2).sum()
+    assert candidates["trusted"].all() and candidates.attrs["frequencies"] == pytest.approx(
+        [0.16, 0.6]
+    )
     assert json.loads((folder / "summary.json").read_text())["n_candidates"] == 2
     assert "finds 2 binaries" in write_report(folder).read_text()
 
@@ -92,32 +103,51 @@ def test_a_finished_search_is_read_back_and_no_other_replaces_it(found, data, tm
     xr.testing.assert_equal(search(data, SMALL, out=folder), candidates)
     with pytest.raises(InputError, match=r"search\.false_alarm_rate"):
         search(data, SMALL.updated({"search.false_alarm_rate": 1}), out=folder)
+    # Earlier releases wrote this limit, their default, into every stored configuration.
+    former = SMALL.updated({"search.max_binaries": 600})
+    xr.testing.assert_equal(search(data, former, out=folder), candidates)
 
 
-def test_an_interrupted_search_resumes_from_its_last_round(
-    found, data, client, tmp_path, monkeypatch
-):
-    candidates, scans, spread = found[0], [], Eager.spread
+def interrupt_after(monkeypatch, kind):
+    """Raise KeyboardInterrupt once, when a stage of that kind has been stored. Lists all stored."""
+    stored, put = [], Checkpoints.put
 
-    def interrupted_once(*arguments):
-        scans.append(arguments)
-        if len(scans) == 2:
+    def interrupting(self, name, arrays):
+        put(self, name, arrays)
+        stored.append(name.split("-")[0])
+        if stored[-1] == kind and stored.count(kind) == 1:
             raise KeyboardInterrupt
-        return spread(*arguments)
 
-    monkeypatch.setattr(Eager, "spread", interrupted_once)
+    monkeypatch.setattr(Checkpoints, "put", interrupting)
+    return stored
+
+
+def test_an_interrupted_search_resumes_and_one_of_the_older_kind_starts_anew(
+    found, data, client, tmp_path, monkeypatch, caplog
+):
+    interrupt_after(monkeypatch, "search")
     with pytest.raises(KeyboardInterrupt):
         search(data, SMALL, client, out=tmp_path)
     with pytest.raises(InputError, match=r"search\.false_alarm_rate"):
         search(data, SMALL.updated({"search.false_alarm_rate": 1}), out=tmp_path)
-    stored_rounds = []
-    monkeypatch.setattr(
-        Checkpoints, "put", lambda _, name, state: stored_rounds.append(state["counts"][0])
-    )
-    xr.testing.assert_equal(search(data, SMALL, client, out=tmp_path), candidates)
-    assert len(scans) == candidates.attrs["rounds"] + 1
-    assert stored_rounds == list(range(2, candidates.attrs["rounds"]))  # round 1 was read back
+    Checkpoints(tmp_path).put("search-rounds", {"counts": np.array([1, 2])})
+    with caplog.at_level("INFO", "bbo_dask"):
+        xr.testing.assert_equal(search(data, SMALL, client, out=tmp_path), found[0])
+    assert "Resuming: the search" in caplog.text and "of an older search" in caplog.text
     assert not (tmp_path / "stages").exists()
+
+
+def test_gaps_notches_and_glitches_are_left_out(found, data, client, caplog):
+    tdi = data["tdi"].copy()
+    tdi[:, :, 9000:11000] = np.nan
+    tdi[0, 0, 20000] += 3000 * float(tdi[0, 0].std())
+    config = SMALL.updated({"data.notches": [[0.3, 0.31]]})
+    with caplog.at_level("INFO", "bbo_dask"):
+        candidates = search(tdi.to_dataset(), config, client)
+    assert "1 glitches" in caplog.text
+    shift = candidates["middle_frequency"] - found[0]["middle_frequency"]
+    assert candidates.sizes["binary"] == 2
+    assert (abs(shift) < 4 * candidates["sigma_middle_frequency"]).all()
 
 
 def test_analyze_searches_when_it_has_no_candidates(client, data, tmp_path, monkeypatch):
@@ -126,6 +156,7 @@ def test_analyze_searches_when_it_has_no_candidates(client, data, tmp_path, monk
     monkeypatch.delattr(DataSearch, "candidates")  # the search is not repeated
     blind = analyze(data, config=SMALL, client=client, out=tmp_path)
     assert blind["n_candidates"] == blind["n_selected"] == 2
+    assert blind.attrs["representation"] == "tracks"
     assert apart(blind, analyze(data, late(), SMALL, client)) < 0.01
     assert read_catalog(tmp_path / "result.nc").sizes["binary"] == 2
     assert (tmp_path / "candidates.nc").exists() and result_file(tmp_path).name == "result.nc"
@@ -156,10 +187,99 @@ def test_a_blind_run_is_scored(client, tmp_path):
     titles = [part.title for part in read_report(tmp_path / "result.nc")[0].parts]
     assert {"The search", "Completeness", "Candidates", "Missed binaries"} <= set(titles)
 
+
+def test_a_blind_run_on_tracks_has_the_data_of_the_truth_and_resumes(client, tmp_path, monkeypatch):
+    config = TRACKS.updated({"foreground.catalog": BINARIES, "projection.chunk_duration": 1e4})
+    stored = interrupt_after(monkeypatch, "fit")
+    with pytest.raises(KeyboardInterrupt):
+        run(config, client, out=tmp_path)
+    blind = run(config, client, out=tmp_path)
+    assert stored.count("fit") == 1 and not (tmp_path / "stages").exists()
+    known = run(config.updated({"search.enabled": False}), client)
+    assert (blind["n_found"], blind["n_false"]) == (2, 0) and apart(blind, known) < 0.01
+    for name in ("c_cbc", "c_noise", "c_cgwb"):  # the transform is good to 1e-4 in amplitude
+        assert blind[name].item() == pytest.approx(known[name].item(), rel=1e-4)
+    assert abs(blind["omega_residual"]) < 0.01 * blind["omega_sigma"]
+
     alone = run_graph(config).compute(scheduler="synchronous")
     xr.testing.assert_equal(alone["candidates"].to_dataset(), blind["candidates"].to_dataset())
-    cells = sweep(config, client, realizations=1)
-    assert cells["omega_hat"].item() == pytest.approx(blind["omega_hat"].item(), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("config", [BLIND, TRACKS], ids=["spectrum", "tracks"])
+def test_each_cell_of_a_blind_sweep_searches_its_own_data(client, config, tmp_path):
+    config = config.updated({"foreground.catalog": BINARIES})
+    blind = sweep(config, client, realizations=2, out=tmp_path)
+    known = sweep(config.updated({"search.enabled": False}), client, realizations=2)
+    assert (abs(blind["omega_hat"] - known["omega_hat"]) < 0.01 * known["omega_sigma"]).all()
+    assert (blind["n_selected"] == 2).all() and not (tmp_path / "stages").exists()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"network.preset": "decigo"},
+        {"network.detectors": [0, 1]},
+        {"background.omega": 1e-12},
+        {"observation.taper": 0, "projection.representation": "auto"},
+        {"fit.band": (0.16, 0.6)},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_a_blind_run_agrees_with_the_truth(changes):
+    config = TRACKS.updated({"foreground.catalog": BINARIES} | changes)
+    known = config.updated({"search.enabled": False, "projection.representation": "tracks"})
+    blind, known = (run_graph(each).compute(scheduler="synchronous") for each in (config, known))
+    assert (blind["n_found"], blind["n_false"]) == (2, 0) and apart(blind, known) < 0.05
+
+
+def test_what_was_missed_is_taken_off_where_the_search_estimates_it(
+    data, client, tmp_path, monkeypatch
+):
+    searched, missed = Search.run, SimpleNamespace(omega=3e-16, sigma=2e-16, caution="it is rough")
+    monkeypatch.setattr(Search, "run", lambda *given: searched(*given)._replace(missed=missed))
+    with pytest.warns(UserWarning) as said:
+        results = {
+            "run": run(TRACKS.updated({"foreground.count": 0}), client, out=tmp_path / "run"),
+            "analyze": analyze(data, None, SMALL, client, out=tmp_path / "analyze"),
+        }
+    assert [str(each.message) for each in said].count("it is rough") == 2
+    stated = re.search(r"upwards by about ([\d.]+)σ", results["analyze"].attrs["warnings"])[1]
+    assert float(stated) == pytest.approx(
+        3e-16 / results["analyze"]["omega_sigma"].item(), rel=0.15
+    )
+    for name, result in results.items():
+        summary = json.loads((tmp_path / name / "summary.json").read_text())
+        assert summary["omega_hat_corrected"] == result["omega_hat"] - 3e-16
+        sigma = np.hypot(result["omega_sigma"], 2e-16)
+        assert summary["omega_sigma_corrected"] == pytest.approx(sigma, rel=1e-12, abs=0)
+        assert "estimated as 3e-16 ± 2e-16" in run_table(result)
+        assert "(3.0 ± 2.0)e-16" in read_report(tmp_path / name / "result.nc")[0].detail
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, (0.16, 0.6)),
+        ({"search.frequencies": (0.1, 0.3)}, (0.1, 0.3)),
+        ({"observation.sample_rate": 1.2}, (0.16, 0.98 * 0.6 - 4 * 0.006)),
+        ({"observation.sample_rate": 1.0}, (0.16, 0.5)),
+        ({"network.arm_length": 2.5e8}, (0.16, 0.85 * 299792458 / 5e8)),
+    ],
+)
+def test_the_band_searched_ends_where_the_data_and_the_response_allow(changes, expected):
+    config = TRACKS.updated({"foreground.count": 0} | changes)
+    blind = searching.experiment(Inputs.read(config)).blind
+    assert blind.search.bank.frequencies == pytest.approx(expected)
+
+
+def test_a_drawn_sky_fills_the_band_searched_and_a_dry_run_gives_its_cost():
+    sky = {"foreground.population": "cosmological", "observation.duration": 4e6}
+    config = BLIND.updated(sky | {"foreground.count": 1000})
+    experiment = searching.experiment(Inputs.read(config))
+    assert experiment.plan.in_band == 1000 and (sought := experiment.blind.sought) > 1300
+    assert re.search(
+        rf"Search: about .* CPU .* {sought} binaries", preview_run(Placement(), config)
+    )
 
 
 @pytest.mark.parametrize("omega", [0, 1e-13])
@@ -222,14 +342,10 @@ def test_a_blind_run_of_several_populations_with_spins_and_harmonics():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"observation.duration": 1e8}, r"at most 2e\+06 s.*estimated cost is .* CPU"),
-        (
-            {"observation.duration": 1e5, "foreground.count": 5000},
-            r"8\d\d binaries.*estimated cost",
-        ),
-        ({"observation.taper": 0}, "observation.taper"),
+        ({"search.max_binaries": 10}, r"\d\d binaries.*max_binaries is 10.*estimated cost"),
         ({"observation.duration": 500}, "too short"),
-        ({"projection.representation": "tracks"}, "one spectrum"),
+        ({"observation.taper": 0, "projection.representation": "spectrum"}, "observation.taper"),
+        ({"network.arm_length": 1e9}, "null"),
         ({"search.frequencies": (1, 2)}, "Nyquist"),
         ({"search.frequencies": (0.5, 0.2)}, "two rising numbers"),
         ({"search.false_alarm_rate": 0}, "search.false_alarm_rate"),
@@ -245,7 +361,7 @@ def test_the_command_stops_at_its_limit_and_keeps_what_it_has(client, data, tmp_
     command = f"bbo_dask search {path} --out {tmp_path}/out --scheduler {client.scheduler.address}"
     command += " --set search.chirp_masses=[1,2] --set search.max_binaries=1"
     done = subprocess.run([sys.executable, "-m", *command.split()], capture_output=True, text=True)
-    assert done.stdout.startswith("1 candidate between 0.19 and 0.51 Hz"), done.stderr
+    assert done.stdout.startswith("1 candidate between 0.16 and 0.6 Hz"), done.stderr
     assert "stopped at search.max_binaries = 1" in " ".join(done.stderr.split())
     assert read_catalog(tmp_path / "out/candidates.csv").sizes["binary"] == 1
 

@@ -16,13 +16,13 @@ from bbo_dask.graph.estimate.results import catalog_group, mimicked_omega, over_
 from bbo_dask.graph.runners import Eager, Runner
 from bbo_dask.graph.search.blind import BlindOutcome
 from bbo_dask.graph.search.rounds import Search
-from bbo_dask.io.results.candidates import MISSED_ATTRIBUTES
 from bbo_dask.signals.status import POOR_FIT
 from bbo_dask.simulation.matching import Matching, match
 from bbo_dask.sources.gwtc import POPULATIONS
 from bbo_dask.variables import describe
 from bbo_dask.variables.catalog import CATALOG_VARIABLES, OPTIONAL_VARIABLES
 from bbo_dask.variables.run import GROUP_VARIABLES, ROOT_VARIABLES
+from bbo_dask.variables.search import MISSED_ATTRIBUTES
 
 MISSED = "missed by the search"
 NOT_SOUGHT = "outside the frequencies searched"

@@ -8,9 +8,9 @@ import xarray as xr
 from bbo_dask.io.atomic import write_text
 from bbo_dask.io.netcdf import read_netcdf, write_netcdf
 from bbo_dask.io.results.companions import restore
+from bbo_dask.variables.search import MISSED_ATTRIBUTES
 
 CANDIDATES_FILE = "candidates.nc"
-MISSED_ATTRIBUTES = "omega_missed_estimate", "omega_missed_sigma"
 
 
 def _texts(candidates: xr.Dataset) -> dict[str, str]:
