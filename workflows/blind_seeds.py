@@ -11,6 +11,8 @@ import numpy as np
 import bbo_dask
 from bbo_dask.execution.clients import connect
 
+ROW = "{:>4}  {:5}  {:6}  {:5}  {:9.2g}  {:9.2g}"
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -22,7 +24,7 @@ def main() -> None:
     base = bbo_dask.load_config(None, ["fit.method=refined", *options.set])
 
     gaps, counts = [], np.zeros(3, dtype=int)
-    print("seed  found  missed  false  (blind − known)/σ")
+    print("seed  found  missed  false  (blind − known)/σ, and the same less what was missed")
     with connect(workers=options.workers) as client:
         for seed in range(options.seeds):
             blind, known = (
@@ -33,11 +35,14 @@ def main() -> None:
                 )
                 for name in ("blind", "known")
             )
-            gaps.append(float((blind["omega_hat"] - known["omega_hat"]) / known["omega_sigma"]))
+            omegas = blind["omega_hat"], blind.get("omega_hat_corrected", np.nan)
+            gaps.append(
+                [float((each - known["omega_hat"]) / known["omega_sigma"]) for each in omegas]
+            )
             counts += (own := [int(blind[name]) for name in ("n_found", "n_missed", "n_false")])
-            print(f"{seed:4}  {own[0]:5}  {own[1]:6}  {own[2]:5}  {gaps[-1]:+.2g}", flush=True)
-    spread = np.sqrt(np.mean(np.square(gaps)))
-    print(f" all  {counts[0]:5}  {counts[1]:6}  {counts[2]:5}  {spread:.2g} (root mean square)")
+            print(ROW.format(seed, *own, *gaps[-1]), flush=True)
+    spreads = np.sqrt(np.mean(np.square(gaps), axis=0))
+    print(ROW.format("all", *counts, *spreads), "(root mean square)")
 
 
 if __name__ == "__main__":

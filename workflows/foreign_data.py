@@ -35,7 +35,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
 
-    print("rate  projected, known  candidates  (blind − known)/σ")
+    print("rate  projected, known  projected, blind  candidates  (blind − known)/σ")
     with connect(workers=options.workers) as client:
         for seed, rate in enumerate(options.rates):
             sky = bbo_dask.Config(seed=seed, noise={"method": "spectrum"})
@@ -44,8 +44,10 @@ def main() -> None:
             data = recording(truth, rate, np.random.default_rng(seed))
             blind, known = (bbo_dask.analyze(data, each, client=client) for each in (None, truth))
             gap = float((blind["omega_hat"] - known["omega_hat"]) / known["omega_sigma"])
-            counts = int(known["n_selected"]), int(blind["n_candidates"])
-            print(f"{rate:4}  {counts[0]:16}  {counts[1]:10}  {gap:+.2g}", flush=True)
+            counts = int(known["n_selected"]), int(blind["n_selected"]), int(blind["n_candidates"])
+            print(
+                f"{rate:4}  {counts[0]:16}  {counts[1]:16}  {counts[2]:10}  {gap:+.2g}", flush=True
+            )
 
 
 if __name__ == "__main__":

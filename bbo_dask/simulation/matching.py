@@ -4,9 +4,9 @@ A candidate may stand for a binary if their overlap ⟨a|b⟩/√(⟨a|a⟩⟨b|
 exceeds one half. Among such pairs, the one-to-one assignment with the largest summed overlap is
 taken. A chirp has one frequency at a time, so
 
-    ⟨a|b⟩ = Re ∫ E_a E_b* e^{i(Φ_a − Φ_b)} taper²/S(f(t)) dt
+    ⟨a|b⟩ = Re ∫ E_a E_b* e^{i(Φ_a − Φ_b)} (taper · passband)²/S(f(t)) dt
 
-over the time that the true binary spends in the frequencies searched. It is computed only for
+over the time that the true binary spends in the passband of the search. It is computed only for
 candidates that have the binary's frequency and drift in the middle of that time, which sorting
 finds. So the cost goes with the number of binaries, and not with its square.
 """
@@ -81,7 +81,7 @@ def crosses(binaries: SourceParameters, window: Window, band: tuple[float, float
 
 def match(
     network: Network,
-    window: Window,
+    searched: Window,
     frequencies: tuple[float, float],
     band: tuple[float, float],
     truth: SourceParameters,
@@ -90,15 +90,14 @@ def match(
 ) -> Matching:
     """Assign `candidates` to the `truth`, for a search between two `frequencies` in Hz.
 
-    Both have one harmonic. `band` is the correlation's. `spread` makes a list of calls, perhaps in
+    Both have one harmonic. The window `searched` has the search's passband, on whose ramps a loud
+    binary is found too. `band` is the correlation's. `spread` makes a list of calls, perhaps in
     parallel, and returns their results.
     """
-    size, (low, high) = len(truth.phase), frequencies
-    # A loud binary is also found just outside, where the search's passband falls off.
-    margin = min(3 * max(window.leakage, 0.01 * high), low / 2)
-    rows, spans = _spans(truth, _within(window, (low - margin, high + margin)))
+    size, window = len(truth.phase), replace(searched, passband=None, segment=None)
+    rows, spans = _spans(truth, searched)
     own, others = _neighbours(network, window, truth.take(rows), spans, candidates)
-    rows, overlaps = rows[own], partial(_overlaps, network, window)
+    rows, overlaps = rows[own], partial(_overlaps, network, searched)
 
     def overlaps_in(channels: Channels, pairs: Array) -> Array:
         parts = (pairs[each] for each in batches(len(pairs), _BATCH))
@@ -123,8 +122,8 @@ def match(
 
     powers = partial(_powers, network, window, frequencies, band)
     parts = spread([partial(powers, truth.take(each)) for each in batches(size, _BATCH)])
-    searched, in_band = np.hstack([np.empty((2, 0)), *parts])
-    return Matching(candidate, crosses(truth, window, frequencies), np.sqrt(searched), in_band)
+    within, in_band = np.hstack([np.empty((2, 0)), *parts])
+    return Matching(candidate, crosses(truth, window, frequencies), np.sqrt(within), in_band)
 
 
 def _spans(binaries: SourceParameters, window: Window) -> tuple[Array, Array]:
@@ -192,13 +191,15 @@ def _neighbours(
 
 def _overlaps(
     network: Network,
-    window: Window,
+    searched: Window,
     channels: Channels,
     truth: SourceParameters,
     spans: Array,
     found: SourceParameters,
 ) -> Array:
     """Each true binary's overlap in the `channels` with the candidate in the same row."""
+    assert searched.passband is not None
+    window = replace(searched, passband=None, segment=None)
     # One time in each equal part, unevenly, so that no difference in frequency aliases to zero.
     places = (np.arange(_NODES) + np.arange(_NODES) ** 2 * _GOLDEN % 1) / _NODES
     binaries, theirs = (window.fit_coordinates(each) for each in (truth, found))
@@ -213,6 +214,7 @@ def _overlaps(
             for each, at in ((binaries, times), (theirs, np.minimum(times, end)))
         )
         weight = window.taper_at(times) / np.sqrt(weighting_psd(network, one.frequency)[0])
+        weight *= np.interp(one.frequency, searched.passband, [0, 1, 1, 0])
         a = one.envelope * weight * phasor(one.phase - other.phase)
         b = other.envelope * weight * (times < end)
         sums += [(x * y.conj()).real.sum(axis=(0, 1, 3)) for x, y in ((a, b), (a, a), (b, b))]

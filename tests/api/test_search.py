@@ -41,6 +41,7 @@ from bbo_dask.report.terminal import run_table
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 DURATION, RATE, START = 2e4, 1.7, 3e6
+MARGIN = 4 * 10 / 500  # Hz: four times ten cycles over a ramp of the taper
 SMALL = Config(
     observation={"duration": DURATION, "sample_rate": RATE},
     search={"chirp_masses": (0.8, 5)},
@@ -250,7 +251,7 @@ def test_what_was_missed_is_taken_off_where_the_search_estimates_it(
     for name, result in results.items():
         summary = json.loads((tmp_path / name / "summary.json").read_text())
         assert summary["omega_hat_corrected"] == result["omega_hat"] - 3e-16
-        sigma = np.hypot(result["omega_sigma"], 2e-16)
+        sigma = np.hypot(result["omega_sigma"].item(), 2e-16)
         assert summary["omega_sigma_corrected"] == pytest.approx(sigma, rel=1e-12, abs=0)
         assert "estimated as 3e-16 ± 2e-16" in run_table(result)
         assert "(3.0 ± 2.0)e-16" in read_report(tmp_path / name / "result.nc")[0].detail
@@ -261,9 +262,9 @@ def test_what_was_missed_is_taken_off_where_the_search_estimates_it(
     [
         ({}, (0.16, 0.6)),
         ({"search.frequencies": (0.1, 0.3)}, (0.1, 0.3)),
-        ({"observation.sample_rate": 1.2}, (0.16, 0.98 * 0.6 - 4 * 0.006)),
+        ({"observation.sample_rate": 1.2}, (0.16, 0.98 * 0.6 - MARGIN)),
         ({"observation.sample_rate": 1.0}, (0.16, 0.5)),
-        ({"network.arm_length": 2.5e8}, (0.16, 0.85 * 299792458 / 5e8)),
+        ({"network.arm_length": 2.5e8}, (0.16, 0.98 * 299792458 / 5e8 - MARGIN)),
     ],
 )
 def test_the_band_searched_ends_where_the_data_and_the_response_allow(changes, expected):

@@ -6,6 +6,7 @@ from catalogs import NETWORK
 
 from bbo_dask.analysis.representations.spectra import SpectralModel
 from bbo_dask.instrument.spectrum import band_bins
+from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.heterodyne import occupied_bins
 from bbo_dask.signals.window import Window
 from bbo_dask.simulation import matching
@@ -14,6 +15,7 @@ from bbo_dask.sources.gwtc import gwtc_population
 
 BAND, SEARCHED = (0.2, 0.5), (0.16, 0.6)
 WINDOW = Window(1e5, 0.85, 0.05)
+PASSING = Chunking.covering(WINDOW, SEARCHED, 1e6).window
 
 
 @pytest.fixture(scope="module")
@@ -28,13 +30,12 @@ def matched(truth, candidates):
     def in_turn(calls):
         return [call() for call in calls]
 
-    return matching.match(NETWORK, WINDOW, SEARCHED, BAND, truth, candidates, in_turn)
+    return matching.match(NETWORK, PASSING, SEARCHED, BAND, truth, candidates, in_turn)
 
 
 def moved(binaries, bins=0.0):
     """Off by Fourier bins of each one's own track, in the middle of that track."""
-    inside = Window(WINDOW.stop, WINDOW.nyquist, passband=(0.16, 0.16001, 0.6, 0.60001))
-    referred, span = inside.fit_coordinates(binaries), np.subtract(*inside.span(binaries)[::-1])
+    referred, span = PASSING.fit_coordinates(binaries), np.subtract(*PASSING.span(binaries)[::-1])
     step = np.zeros((referred.size, referred.dimension))
     step[:, 6] = bins / span / referred.chirp.frequency_and_drift()[0]
     return referred.moved(step).parameters()
@@ -53,7 +54,8 @@ def test_each_binary_gets_its_own_candidate_once(sky):
 def test_a_candidate_must_overlap_by_half(sky, bins, share):
     """For a steady amplitude the overlap is sinc(bins): 0.76, 0 and −0.04."""
     found = matched(sky, moved(sky, bins)).candidate >= 0
-    assert found[sky.coalescence_time > 10 * WINDOW.stop].mean() == share
+    first, last = WINDOW.frequencies(sky)
+    assert found[(first > 0.16) & (last < 1.1 * first)].mean() == share
 
 
 def test_snrs_are_those_of_the_spectrum(sky):

@@ -53,7 +53,7 @@ def _matched(experiment: Experiment, cluster: Eager, blind: BlindOutcome) -> Mat
     plan, truth = experiment.plan, experiment.truth
     return match(
         plan.network,
-        plan.window,
+        experiment.blind.chunking.window,
         experiment.blind.search.bank.frequencies,
         plan.config.correlation.band,
         truth.with_effects(truth.effects._replace(harmonics=False)),
