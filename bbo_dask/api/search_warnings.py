@@ -18,7 +18,8 @@ from bbo_dask.graph.search.rounds import Search
 
 _LOUD_TRIGGER = 70.0  # SNR², which noise does not reach in any bank
 _MANY_FAINT = 3
-_USUALLY_ASTRAY, _USUALLY_UNTRUSTED = 0.01, 0.1  # shares of the candidates in a crowd, at most
+_USUALLY_ASTRAY = 0.01  # of the candidates in a crowd, at most
+_USUALLY_UNTRUSTED = 0.1  # of their SNR²; a share by number would count the many faint ones
 
 
 def left_in_data(found: SearchResult, inputs: Inputs) -> str:
@@ -104,7 +105,7 @@ def _doubtful(found: SearchResult) -> Iterator[str]:
             f"first in row {astray[0]}. They may be blends, or have an effect that the templates "
             "lack; their parameters and errors may be wrong"
         )
-    elif len(untrusted) > _USUALLY_UNTRUSTED * count:
+    elif found.power[untrusted].sum() > _USUALLY_UNTRUSTED * found.power.sum():
         yield (
             f"{len(untrusted)} of the {count} candidates, the first in row {untrusted[0]}, are not "
             "`trusted`: their directions and frequencies may be wrong far beyond their errors"
