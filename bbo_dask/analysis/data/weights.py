@@ -252,10 +252,15 @@ class ChunkWeights:
     def _line_bases(self) -> dict[int, Array]:
         return {}
 
+    @cached_property
+    def _line_places(self) -> Array:
+        """In bins from the first. Those that only a wider fit holds would be aliased here."""
+        places = self.whole.lines * self.chunking.duration - self.chunking.first_bin
+        return places[(places >= 0) & (places < self.chunking.samples)]
+
     def _line_basis(self, row: int) -> Array:
         if row not in self._line_bases:
-            places = self.whole.lines * self.chunking.duration - self.chunking.first_bin
-            basis = line_basis(self.factors[row, 0], places, self._kept)
+            basis = line_basis(self.factors[row, 0], self._line_places, self._kept)
             self._line_bases[row] = basis.astype(np.complex64)
         return self._line_bases[row]
 
@@ -268,7 +273,7 @@ class ChunkWeights:
         if not len(self.whole.notches):
             return samples
         spectra = scipy.fft.fft(samples, norm="ortho") * self._kept
-        for place, row in enumerate(range(rows.start, rows.stop) if len(self.whole.lines) else ()):
+        for place, row in enumerate(range(rows.start, rows.stop) if len(self._line_places) else ()):
             basis, own = self._line_basis(row), spectra[..., place, :, :]
             own -= (own.conj() @ basis.T).conj() @ basis
         return scipy.fft.ifft(spectra, norm="ortho", overwrite_x=True)

@@ -257,13 +257,22 @@ def _scan(
 def residual_scans(
     form: TrackLayout, data: Data, cluster: Eager, precomputed: Precomputed, fit: dict
 ) -> list[Scan]:
-    """The result of `Representation.residual_scans`.
+    """The result of `Representation.residual_scans`. Lines are sought in all that is fitted."""
+    band = band_bins(precomputed.correlator.band, form.chunking.duration)
+    scans = _scans(form, band, data, cluster, precomputed, fit)
+    if form.for_fit is form:
+        return scans
+    wider = _scans(form.for_fit, form.for_fit.flat_bins, data, cluster, precomputed, fit)
+    return [scan._replace(lines=each.lines) for scan, each in zip(scans, wider, strict=True)]
 
-    Of data that may be clean, T is read only in the chunks where it has something to decide.
-    """
+
+def _scans(
+    form: TrackLayout, band: range, data: Data, cluster: Eager, precomputed: Precomputed, fit: dict
+) -> list[Scan]:
+    """Of data that may be clean, T is read only in the chunks where it has something to decide."""
     content, correlator = form.data(cluster, precomputed, data), precomputed.correlator
     scanner = Scanner(form.window, len(content), correlator, form.model.weights)
-    kernel = partial(_scan, scanner, band_bins(correlator.band, form.chunking.duration))
+    kernel = partial(_scan, scanner, band)
 
     def scanned(indices: list[int], *, with_t: bool) -> dict[int, Scan]:
         def arguments(i: int) -> tuple[Any, ...]:

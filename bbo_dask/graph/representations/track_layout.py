@@ -16,6 +16,7 @@ from bbo_dask.graph.exchange import Exchange, Route
 from bbo_dask.graph.plan import Data, Precomputed
 from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
+from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.numerics.shards import Futures
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
@@ -121,6 +122,12 @@ class TrackLayout:
     def for_fit(self) -> "TrackLayout":
         """The layout on which the binaries are fitted: that of `fit.band`, or else this one."""
         return self._wider or self
+
+    @property
+    def flat_bins(self) -> range:
+        """A chunk's Fourier bins between the two ramps of the passband."""
+        assert self.window.passband is not None
+        return band_bins(self.window.passband[1:3], self.chunking.duration)
 
     def with_model(self, **changes: Any) -> Self:
         """A copy whose `TrackModel`, and that of its fit, have these fields changed."""

@@ -19,7 +19,7 @@ from bbo_dask.graph.projection.track_projection import TrackProjection, TrackTan
 from bbo_dask.graph.representations.track_layout import TrackLayout
 from bbo_dask.graph.runners import Eager, Runner
 from bbo_dask.instrument.background_noise import BackgroundNoise
-from bbo_dask.instrument.spectrum import band_bins
+from bbo_dask.instrument.spectrum import band_bins, common_bins
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.sources.binaries import SourceParameters
 
@@ -77,9 +77,8 @@ class TrackRepresentation(TrackLayout):
         return self.with_model(weights=weights)
 
     def fitted_bins(self, top: float) -> tuple[range, float]:
-        assert self.for_fit.window.passband is not None
-        _, low, high, _ = self.for_fit.window.passband
-        return band_bins((low, min(high, top)), self.chunking.duration), self.chunking.duration
+        duration = self.chunking.duration
+        return common_bins(self.for_fit.flat_bins, band_bins((0, top), duration)), duration
 
     def survey(self, runner: Runner) -> Any:
         return runner.solve("fisher-blocks", partial(track_fit.survey, self))
@@ -102,7 +101,7 @@ class TrackRepresentation(TrackLayout):
     def residual_scans(
         self, runner: Runner, precomputed: Precomputed, data: Data, fit: Stage
     ) -> Any:
-        scans = partial(track_fit.residual_scans, self.for_fit, data)
+        scans = partial(track_fit.residual_scans, self, data)
         return runner.solve("screen", scans, precomputed, fit.result)
 
     def tangents(self, runner: Runner, precomputed: Precomputed, fit: Stage) -> Stage:
