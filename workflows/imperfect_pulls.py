@@ -5,6 +5,10 @@ python workflows/imperfect_pulls.py REALIZATIONS FILE.csv [SECTION.KEY=VALUE ...
 Seeds alternate between Ω = 0 and 1e-13. Each adds a row to the file, from which a later call goes
 on. The best possible σ is that of weights that know the true gaps and levels, and need no ramp,
 taper, gate, notch or projection.
+
+The control is a plain correlation of the same noise and background, with no binaries, glitches or
+lines, and with the true gaps and levels as its weights. Ω̂ less the control scatters far less than
+Ω̂, so it tells a bias of the analysis from a fluctuation of the draws.
 """
 
 import sys
@@ -12,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal.windows import tukey
 
 from bbo_dask import Config, load_config, simulate
 from bbo_dask.analysis.data.weights import merged, outside
@@ -22,6 +27,7 @@ from bbo_dask.api.inputs import Inputs, catalog_columns
 from bbo_dask.api.observed import Observed
 from bbo_dask.api.planning import experiment
 from bbo_dask.graph.runners import Eager
+from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.io.catalogs.reading import read_catalog
 
 OMEGAS = 0.0, 1e-13
@@ -36,23 +42,50 @@ SETTINGS = [
     "artefacts.drift_depth=0.3",
     "artefacts.drift_time_scale=2000",
 ]
+PLAIN = {
+    "foreground.count": 0,
+    "artefacts.gap_duration": 0,
+    "artefacts.gap_interval": Config().artefacts.gap_interval,
+    "artefacts.glitch_rate": 0,
+    "artefacts.line_count": 0,
+}
 
 
-def best_sigma(config: Config) -> float:
-    """σ⁻² = 2 Σ_pairs ∫∫ c²/(P₀P₁ + c²Ω²) df dt, for the cross-spectrum c of Ω = 1."""
-    injection, omega = experiment(Inputs.read(config)).injection, config.background.omega
-    band, duration = config.correlation.band, config.observation.duration
-    correlator = Correlator(injection.network, band_overlap(config), FLAT, band)
-    f = np.linspace(*band, 101)
-    auto, cross = (each / FLAT.omega for each in correlator.over_noise(FLAT, f))
-    times, drawn = np.linspace(0, duration, 2001), injection.realization(0)
-    both, powers = np.ones(len(times)), []
-    for detector in 0, 1:
-        both *= outside(merged(injection.artefacts.gaps(drawn, detector)), times)
-        level = np.exp(2 * injection.artefacts.log_amplitude(drawn, detector)(times))
-        powers.append(level[:, None, None] + omega * auto[detector, :2])
-    density = (cross[:2] ** 2 / (powers[0] * powers[1] + (omega * cross[:2]) ** 2)).sum(axis=1)
-    return float(2 * np.trapezoid(np.trapezoid(density, f) * both, times)) ** -0.5
+def known_truth(config: Config) -> dict[str, float]:
+    """The control's Ω̂, and the best possible σ.
+
+    σ⁻² = 2 Σ_pairs ∫∫ c²/(P₀P₁ + c²Ω²) df dt, for the cross-spectrum c of Ω = 1.
+    """
+    plain = config.updated(PLAIN)
+    data, drawn = simulate(plain).data, experiment(Inputs.read(plain)).injection.realization(0)
+    artefacts = experiment(Inputs.read(config.updated({"foreground.count": 0}))).injection.artefacts
+    times, omega, band = data["time"].to_numpy(), config.background.omega, config.correlation.band
+    both = outside(merged(np.vstack([artefacts.gaps(drawn, d) for d in (0, 1)])), times)
+    levels = np.exp([2 * artefacts.log_amplitude(drawn, d)(times) for d in (0, 1)])
+
+    network, step = config.network.build(), times[1] - times[0]
+    correlator = Correlator(network, band_overlap(config), FLAT, band)
+    f = np.fft.rfftfreq(len(times), step)
+    inside = (f >= band[0]) & (f < band[1])
+    auto, cross = (
+        each[..., :2, :] / FLAT.omega for each in correlator.over_noise(FLAT, f[inside])
+    )
+
+    few = np.linspace(0, inside.sum() - 1, 101).astype(int)
+    powers = levels[:, ::10, None, None] + omega * auto[:, None][..., few]
+    density = cross[:, few] ** 2 / (powers.prod(axis=0) + (omega * cross[:, few]) ** 2)
+    rate = np.trapezoid(density.sum(axis=1), f[inside][few]) * both[::10]
+    best_sigma = float(2 * np.trapezoid(rate, times[::10])) ** -0.5
+
+    # Each detector takes the root of the filter c/S, and the pair's product is summed over time.
+    root, taper = np.zeros((2, len(f))), tukey(len(times), config.observation.taper)
+    root[:, inside] = np.sqrt(cross / channel_psd(network, f[inside])[:2])
+    pair = np.fft.irfft(np.fft.rfft(data["tdi"].to_numpy()[:2, :2] * taper) * root, len(times))
+    background = omega * np.average(auto.mean(axis=0), weights=cross**2)
+    weight = both / (levels + background).prod(axis=0)
+    mean_product = np.average(pair.prod(axis=0).sum(axis=0), weights=weight)
+    unit = np.sum(cross**2) * f[1] * np.average(taper**2, weights=weight)
+    return {"best_sigma": best_sigma, "control": mean_product / unit}
 
 
 def realization(config: Config) -> dict[str, float]:
@@ -67,11 +100,11 @@ def realization(config: Config) -> dict[str, float]:
         "seed": config.seed,
         "omega": config.background.omega,
         **{name: result[name].item() for name in ("omega_hat", "omega_sigma", "duty_cycle")},
-        "best_sigma": best_sigma(config),
+        **known_truth(config),
         "glitches": sizes["glitches"].get("glitch", 0),
         "lines": sizes["lines"].get("line", 0),
         "excess_snr": result["excess_snr"].item(),
-        "failed_checks": int(result["checks"]["failed"].sum()),
+        "failed_checks": " ".join(result["checks"]["check"][result["checks"]["failed"]].values),
     }
 
 
@@ -83,12 +116,14 @@ def main() -> None:
         pd.DataFrame([row]).to_csv(path, mode="a", header=not path.exists(), index=False)
     for omega, rows in pd.read_csv(path).groupby("omega"):
         pulls, size = (rows["omega_hat"] - omega) / rows["omega_sigma"], len(rows)
+        paired = (rows["omega_hat"] - rows["control"]) / rows["omega_sigma"]
         print(
             f"Ω = {omega:g}, {size} realisations: mean {pulls.mean():.3f} ± {pulls.sem():.3f}, "
             f"width {pulls.std():.3f} ± {pulls.std() / (2 * size) ** 0.5:.3f}, "
+            f"mean less the control {paired.mean():.3f} ± {paired.sem():.3f}, "
             f"σ/best {(rows['omega_sigma'] / rows['best_sigma']).mean():.3f}, "
             f"duty cycle {rows['duty_cycle'].mean():.3f}, "
-            f"{(rows['failed_checks'] > 0).sum()} with a failed check"
+            f"{rows['failed_checks'].count()} with a failed check"
         )
 
 
