@@ -46,7 +46,8 @@ def carry_out(
     with in_stages(client, folder, progress) as runner:
         if chunked:
             return wiring(runner)
-        return compute(client, wiring(Graphs(client)), description, progress)
+        graphs = Graphs(client)  # which must outlive the last graph
+        return compute(client, wiring(graphs), description, progress)
 
 
 def completed(result: xr.DataTree, inputs: Inputs, attributes: dict[str, Any]) -> xr.DataTree:

@@ -86,15 +86,21 @@ class Lazy:
 
 
 class Graphs(Lazy):
-    """A `Steered` runner, which computes a graph whenever a value is asked for."""
+    """A `Steered` runner, which computes a graph whenever a value is asked for.
+
+    What it has persisted stays on the cluster for as long as the runner lives.
+    """
 
     def __init__(self, client: Client) -> None:
         super().__init__()
-        self._client = client
+        self._client, self._persisted = client, list[Delayed]()
 
     def persist(self, *handles: Any) -> tuple[Any, ...]:
         leaves, repack = unpack_collections(*handles)
-        return tuple(repack(self._client.persist(leaves, optimize_graph=False)))
+        persisted = self._client.persist(leaves, optimize_graph=False)
+        # A graph does not hold every future that it needs, and the cluster would compute it again.
+        self._persisted += persisted
+        return tuple(repack(persisted))
 
     def value(self, handle: Any) -> Any:
         return compute(self._client, handle, "", False)
