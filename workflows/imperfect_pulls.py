@@ -22,10 +22,10 @@ from bbo_dask import Config, load_config, simulate
 from bbo_dask.analysis.data.weights import merged, outside
 from bbo_dask.analysis.estimate.correlation import FLAT, Correlator
 from bbo_dask.api.analyze import analysis_wiring
-from bbo_dask.api.cautions import band_overlap
 from bbo_dask.api.inputs import Inputs, catalog_columns
 from bbo_dask.api.observed import Observed
 from bbo_dask.api.planning import experiment
+from bbo_dask.graph.forecast.overlap import band_overlap
 from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.io.catalogs.reading import read_catalog
@@ -67,9 +67,7 @@ def known_truth(config: Config) -> dict[str, float]:
     correlator = Correlator(network, band_overlap(config), FLAT, band)
     f = np.fft.rfftfreq(len(times), step)
     inside = (f >= band[0]) & (f < band[1])
-    auto, cross = (
-        each[..., :2, :] / FLAT.omega for each in correlator.over_noise(FLAT, f[inside])
-    )
+    auto, cross = (each[..., :2, :] / FLAT.omega for each in correlator.over_noise(FLAT, f[inside]))
 
     few = np.linspace(0, inside.sum() - 1, 101).astype(int)
     powers = levels[:, ::10, None, None] + omega * auto[:, None][..., few]

@@ -8,7 +8,7 @@ from typing import Any
 from bbo_dask.api.inputs import Inputs
 from bbo_dask.config import Config
 from bbo_dask.forecast.white_dwarfs import white_dwarf_bias, white_dwarf_warning
-from bbo_dask.graph.forecast.overlap import overlap_table
+from bbo_dask.graph.forecast.overlap import band_overlap
 from bbo_dask.instrument.overlap_curves import PairOverlap
 from bbo_dask.sources.white_dwarfs import HIGHEST_FREQUENCY
 
@@ -25,12 +25,6 @@ def say(result: Any) -> None:
     """Issue the result's stored warnings."""
     for line in result.attrs.get("warnings", "").splitlines():
         warnings.warn(line, stacklevel=4)
-
-
-def band_overlap(config: Config) -> PairOverlap:
-    """γ in the correlated band, computed by quadrature in this process."""
-    quick = config.without_tables().updated({"overlap.method": "quadrature"})
-    return overlap_table(quick, *config.correlation.band).compute(scheduler="synchronous")
 
 
 def white_dwarfs(

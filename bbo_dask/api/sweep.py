@@ -18,6 +18,7 @@ from bbo_dask.api.sweep_variants import sweep_request, varied_sweep_at
 from bbo_dask.config import Config, checked_config
 from bbo_dask.execution.placement import Placement
 from bbo_dask.graph.estimate.cells import Job, budget, simulate_missing
+from bbo_dask.graph.forecast.overlap import band_overlap
 from bbo_dask.io.results.checkpoints import Checkpoints
 from bbo_dask.io.results.folder import claim, is_writable
 from bbo_dask.io.results.overwrite import output_folder
@@ -109,7 +110,7 @@ def sweep_at(
             with placement.connect(budget(planned)) as client:
                 jobs = [Job(each, cells, checkpoints) for each in planned]
                 simulate_missing(client, jobs, progress)
-        result = reduced(inputs, cells.dataset(), cautions.band_overlap(inputs.config))
+        result = reduced(inputs, cells.dataset(), band_overlap(inputs.config))
         if folder is not None and is_writable(folder):
             write_sweep(folder, result)
             discard_stages(checkpoints, grid.duration)

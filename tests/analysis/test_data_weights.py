@@ -12,7 +12,7 @@ from bbo_dask.analysis.data.noise_levels import CellPowers, from_neighbours, noi
 from bbo_dask.analysis.data.screening import Scanner
 from bbo_dask.analysis.data.weights import ChunkWeights, DataWeights, merged, outside
 from bbo_dask.analysis.estimate.correlation import FLAT, Correlator
-from bbo_dask.api.cautions import band_overlap
+from bbo_dask.graph.forecast.overlap import band_overlap
 from bbo_dask.instrument.spectrum import Spectrum, band_bins
 from bbo_dask.numerics.panels import Panels
 from bbo_dask.signals.chunking import Chunking

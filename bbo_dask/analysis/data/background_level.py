@@ -16,6 +16,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.fft
 
+from bbo_dask.analysis.data.spectrogram import median_level, spectrogram
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.instrument.background_noise import NEGLIGIBLE, clear_of_nulls
 from bbo_dask.instrument.network import Network
@@ -27,6 +28,7 @@ from bbo_dask.sources.background import strain_per_omega
 _CELL_WIDTH, _CELL_BINS = 0.12, 1024  # of its frequency; and at least so many Fourier bins
 _SEGMENTS = (1, 8, 64)  # of time, in each tiling; a line fills few tiles of one, a chirp of another
 _SHORTEST_SEGMENT = 8  # samples
+_FULL = 0.5  # of the largest weight of a segment; one with less is left out
 _SIGNIFICANT = 5  # σ
 _COHERENT = 0.3  # |γ_01|/γ_aa below which the cross-spectrum tells too little
 
@@ -57,20 +59,14 @@ def pair_levels(
     for cell in cells:
         first, second = residual.view(cell)
         series = scipy.fft.ifft([first + second, first - second], norm="ortho") / math.sqrt(2)
-        taper = gain(np.linspace(*span, len(cell), endpoint=False))
-        counts = [n for n in _SEGMENTS if n == 1 or len(cell) >= n * _SHORTEST_SEGMENT]
-        levels.append(np.min([_median_power(series, taper, count) for count in counts], axis=0))
+        squares = gain(np.linspace(*span, len(cell), endpoint=False)) ** 2
+        lengths = [
+            len(cell) // n for n in _SEGMENTS if n == 1 or len(cell) >= n * _SHORTEST_SEGMENT
+        ]
+        tilings = (spectrogram(series, squares, n, n, _FULL) for n in lengths)
+        medians = [median_level(power.reshape(2, -1, power.shape[-1])) for power in tilings]
+        levels.append(np.min(medians, axis=0) / 2)
     return np.transpose(levels)
-
-
-def _median_power(series: Array, taper: Array, segments: int) -> Array:
-    length = len(taper) // segments
-    hann = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
-    norms = taper[: segments * length].reshape(segments, length) ** 2 @ hann**2
-    kept = norms > norms.max() / 2
-    tiles = series[..., : segments * length].reshape(2, -1, segments, length)[:, :, kept]
-    power = np.abs(scipy.fft.fft(tiles * hann)) ** 2 / norms[kept, None]
-    return np.median(power.reshape(2, -1), axis=1) / (2 * math.log(2))
 
 
 def background_strain(

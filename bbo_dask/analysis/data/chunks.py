@@ -31,11 +31,11 @@ class SiteChunk:
     """The binaries at one site, at their starting point. Arrays end in `(panel, node)`."""
 
     site: Channels
+    view: DetectorView
     panels: Panels
     carriers: Carriers
     phase: Array
     weight: Array  # gain/√S
-    ramps: Array  # the passband's factor in that gain
     envelope: Array  # (detector, channel, panel, node), weighted
     resolved: Array  # (panel,), whether a template is subtracted
 
@@ -72,25 +72,32 @@ class SiteChunk:
         carriers = Carriers.from_phase(
             chunking, chunk, panels, start.carrier_phase(site, panels, NODES)
         )
-        fade, ramps = view.fade_and_ramps(panels.owner, panels.times(ENVELOPE_NODES), panels.order)
-        weight, ramps = (fade * ramps).astype(np.float32), ramps.astype(np.float32)
+        times = panels.times(ENVELOPE_NODES)
+        weight = view.gain(panels.owner, times, panels.order).astype(np.float32)
         phase = np.empty(weight.shape)
         envelope = np.empty((len(site.detectors), site.width, *phase.shape), dtype=np.complex64)
         for rows in batches(len(phase), _SLAB):
             signal = start.on(site, panels.take(rows), ENVELOPE_NODES, derivatives=False)
             weight[rows] /= np.sqrt(channel_psd(start.network, signal.frequency)[0])
             phase[rows], envelope[:, :, rows] = signal.phase, signal.envelope * weight[rows]
-        return cls(site, panels, carriers, phase, weight, ramps, envelope, resolved[panels.owner])
+        return cls(site, view, panels, carriers, phase, weight, envelope, resolved[panels.owner])
 
     @property
     def nbytes(self) -> int:
-        return self.carriers.nbytes + sum(
-            a.nbytes for a in (self.phase, self.weight, self.ramps, self.envelope)
+        return self.carriers.nbytes + self.phase.nbytes + self.weight.nbytes + self.envelope.nbytes
+
+    def _ramps(self, rows: slice) -> Array:
+        """The passband's factor in the gain, `(panel, node)`, which only recorded data need."""
+        panels = self.panels.take(rows)
+        _, ramps = self.view.fade_and_ramps(
+            panels.owner, panels.times(ENVELOPE_NODES), panels.order
         )
+        return ramps.astype(np.float32)
 
     def without_ramps(self) -> "SiteChunk":
         """The same binaries at their full amplitude, up to the passband's outer ends."""
-        scale = ratio(np.ones_like(self.ramps), self.ramps).astype(np.float32)
+        ramps = self._ramps(slice(None))
+        scale = ratio(np.ones_like(ramps), ramps).astype(np.float32)
         return replace(self, weight=self.weight * scale, envelope=self.envelope * scale)
 
     def rows_of(self, binaries: slice) -> slice:
@@ -165,7 +172,7 @@ class SiteChunk:
         rows = self.rows_of(own)
         track, factor = self.evaluate(fitted, rows, own.start, derivatives=True)
         if not ramped:
-            factor *= self.ramps[rows]
+            factor *= self._ramps(rows)
         taper = self.carriers.chunking.window.taper_at(track.panels.times(ENVELOPE_NODES))
         variance = np.abs(factor) ** 2 * track.panels.weights(ENVELOPE_NODES) * taper**4
         if exposure is not None:

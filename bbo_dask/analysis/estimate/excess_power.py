@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammainccinv
 
+from bbo_dask.analysis.data.spectrogram import median_level, spectrogram
 from bbo_dask.arrays import Array
 
 FALSE_ALARM_PROBABILITY = 1e-3  # of any event in a whole observation of Gaussian noise
@@ -29,19 +29,13 @@ def _estimated_psd(values: Array, taper_squared: Array, kept: Array, cell_bins: 
     """
     count = len(values)
     if kept.sum() < 2 * cell_bins:
-        return np.full(count, max(np.median(np.abs(values[kept]) ** 2) / math.log(2), _SILENCE))
+        return np.full(count, max(float(median_level(np.abs(values[None, kept]) ** 2)), _SILENCE))
     length = count // _SPLIT
-    hann = np.sin(np.pi * np.arange(length) / length) ** 2
-    series, tapers = (
-        sliding_window_view(each, length)[:: length // 2]
-        for each in (scipy.fft.ifft(values, norm="ortho"), taper_squared)
-    )
-    norms = tapers @ hann**2
-    filled = norms > _EMPTY * norms.max()
-    power = np.abs(scipy.fft.fft(series[filled] * hann)) ** 2 / norms[filled, None]
+    series = scipy.fft.ifft(values, norm="ortho")
+    power = spectrogram(series, taper_squared, length, length // 2, _EMPTY)
     columns = np.flatnonzero(kept[np.arange(length) * count // length])
     cells = np.array_split(columns, max(2, kept.sum() // cell_bins))
-    logs = np.log(np.maximum([np.median(power[:, own]) / math.log(2) for own in cells], _SILENCE))
+    logs = np.log(np.maximum([median_level(power[:, own]) for own in cells], _SILENCE))
     sizes = np.array([len(own) for own in cells]) * (count / length)
     centres = np.array([own.mean() + 0.5 for own in cells]) * (count / length)
     # A spectrum that rises towards an end of the band goes on rising in the last cell.

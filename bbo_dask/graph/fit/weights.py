@@ -11,7 +11,7 @@ from bbo_dask.analysis.data.background_level import background_strain, frequency
 from bbo_dask.analysis.fit.fitters import FirstGuess
 from bbo_dask.arrays import Array
 from bbo_dask.graph import pipeline
-from bbo_dask.graph.forecast.overlap import overlap_table
+from bbo_dask.graph.forecast.overlap import band_overlap
 from bbo_dask.graph.plan import Data, Plan, Precomputed, Stage
 from bbo_dask.graph.runners import Steered
 from bbo_dask.instrument.background_noise import BackgroundNoise
@@ -33,8 +33,7 @@ class Weights:
 
     @cached_property
     def overlap(self) -> PairOverlap:
-        quick = self._plan.config.updated({"overlap.method": "quadrature"})
-        return overlap_table(quick, 0, self.top).compute(scheduler="synchronous")
+        return band_overlap(self._plan.config, (0, self.top))
 
     def of_strain(self, strain: Callable[[Array], Array] | None) -> BackgroundNoise | None:
         """For the spectrum S_b(f) in 1/Hz."""
@@ -62,7 +61,10 @@ def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> W
     their amplitudes may be wrong, and are fitted first. What is then left is the background, unless
     the full fit leaves much less still, in which case it is repeated.
     """
-    weights, precomputed, data = Weights(plan), *_persisted(runner, plan, read)
+    weights, data = Weights(plan), read(plan)
+    # Several graphs use these.
+    precomputed, content = runner.persist(pipeline.precompute(runner, plan), data.content)
+    data = data._replace(content=content)
     form, background = plan.representation, None
     for amplitudes in (False, True) if len(form.rows) else ():
         guess = form.fit(
@@ -78,7 +80,8 @@ def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> W
     band = plan.config.correlation.band
     for _ in range(_MOST_FITS):
         weighted = plan.counting(background, background)
-        precomputed, data = _persisted(runner, weighted, read)
+        (precomputed,) = runner.persist(pipeline.precompute(runner, weighted))
+        data = data._replace(label=weighted.label())
         fit = Stage(*runner.persist(*weighted.representation.fit(runner, precomputed, data)))
         result = WeightedFit(weighted, precomputed, data, fit)
         if background is None:
@@ -88,15 +91,6 @@ def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> W
         if assumed < _OVERRATED * (background.in_band(band) if background else 1):
             break
     return result
-
-
-def _persisted(
-    runner: Steered, plan: Plan, read: Callable[[Plan], Data]
-) -> tuple[Precomputed, Data]:
-    """Several graphs use these."""
-    precomputed, data = pipeline.precompute(runner, plan), read(plan)
-    precomputed, content = runner.persist(precomputed, data.content)
-    return precomputed, data._replace(content=content)
 
 
 def _measured(runner: Steered, weights: Weights, fitted: WeightedFit) -> BackgroundNoise | None:

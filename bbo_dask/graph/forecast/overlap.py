@@ -147,3 +147,9 @@ def overlap_table(config: Config, low: float, high: float) -> Delayed:
     gamma = overlap_matrix(config, frequencies)
     key = f"overlap-table-{tokenize(gamma.key)}"
     return delayed(_table)(network, frequencies, gamma, dask_key_name=key)
+
+
+def band_overlap(config: Config, band: tuple[float, float] | None = None) -> PairOverlap:
+    """γ in a `band` in Hz, by default the correlated one, by quadrature in this process."""
+    quick = config.without_tables().updated({"overlap.method": "quadrature"})
+    return overlap_table(quick, *(band or config.correlation.band)).compute(scheduler="synchronous")
