@@ -57,11 +57,12 @@ def _tails(tests: NullTests) -> str:
             "Those samples coincide in the pair and move "
             f"{_moves(tests.tails_omega, tests.sigma)}, and fainter ones may add to that"
         )
+    count = tests.tails.found
     return (
-        f"the data pass a level {tests.tails.found} times that Gaussian noise would pass "
-        f"{tests.tails.expected:.2g} times: most likely glitches that are too weak to be gated, or "
-        f"else fast binaries that were missed. {effect}. data.gaps leaves out times that are known "
-        "to be disturbed."
+        f"{count} {'sample passes' if count == 1 else 'samples pass'} a level that Gaussian noise "
+        f"would pass {tests.tails.expected:.2g} times: most likely glitches that are too weak to "
+        f"be gated, or else fast binaries that were missed. {effect}. data.gaps leaves out times "
+        "that are known to be disturbed."
     )
 
 

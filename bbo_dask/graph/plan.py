@@ -127,11 +127,14 @@ class Representation(Protocol):
     def optimal_filter(self, runner: Runner, correlator: Any) -> Any:
         """A handle for `Precomputed.binned`, or None if the later stages tabulate the filter."""
 
-    def fit(self, runner: Runner, precomputed: Precomputed, data: Data) -> Stage:
+    def fit(
+        self, runner: Runner, precomputed: Precomputed, data: Data, guess: Stage | None = None
+    ) -> Stage:
         """Fit the resolved binaries to the `data`, with its fitter.
 
         The result is a dict: the packed `fitted` coordinates, their `snr`, the `test` (χ² and its
-        degrees of freedom, `(2, binary)`), and the fit's `convergence`.
+        degrees of freedom, `(2, binary)`), and the fit's `convergence`. A `guess` is this stage
+        for the candidates as given, with the same data and weights; its work may be reused.
         """
 
     def residual_levels(

@@ -1,11 +1,16 @@
 """`analyze` on data with gaps, trends, glitches, lines and drift, against the clean data."""
 
+import runpy
+from collections import Counter
+from pathlib import Path
+
 import numpy as np
 import pytest
 from catalogs import NETWORK, binary, catalog
 from scipy import signal
 
-from bbo_dask import Config, InputError, analyze, overlap_reduction, search, simulate, tdi_signal
+from bbo_dask import Config, InputError, analyze, load_config, overlap_reduction, search, simulate, tdi_signal
+from bbo_dask.analysis.representations.spectra import SpectralModel
 from bbo_dask.api.analyze import _prepared, analysis_wiring
 from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.noise import channel_psd
@@ -66,6 +71,37 @@ def case():
 def test_clean_data_keep_their_path(case):
     assert case.clean.attrs["representation"] == "spectrum" and case.clean["duty_cycle"] == 1
     assert "gaps" not in case.clean.children and "warnings" not in case.clean.attrs
+
+
+def test_clean_data_are_read_and_fitted_once(case, client):
+    def finished(dask_scheduler):
+        return [each.key for each in dask_scheduler.transition_log if each.finish == "memory"]
+
+    client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.transition_log.clear())
+    analyze(case.data, case.truth, client=client)
+    counts = Counter(key for key in client.run_on_scheduler(finished) if isinstance(key, tuple))
+    assert {n for key, n in counts.items() if key[0].startswith(("read-", "fit-"))} == {1}
+
+
+def test_the_fit_goes_on_from_the_pass_that_measured_the_background(monkeypatch):
+    visited, make_pass = Counter(), SpectralModel._pass
+
+    def counted(self, binaries, *arguments, **options):
+        visited[binaries.pack().tobytes()] += 1
+        return make_pass(self, binaries, *arguments, **options)
+
+    monkeypatch.setattr(SpectralModel, "_pass", counted)
+    quiet = Case(CONFIG.updated({"background.omega": 0}))
+    assert "background_noise" not in quiet.clean and set(visited.values()) == {1}
+
+
+def test_with_all_artefacts_omega_follows_a_plain_correlation_of_the_same_noise():
+    """Their difference scatters by 0.25σ, so the χ² of five exceeds 25 once in 7000."""
+    pulls = runpy.run_path(str(Path(__file__).parents[2] / "workflows" / "imperfect_pulls.py"))
+    config = load_config(None, [*pulls["SETTINGS"], "background.omega=0"])
+    rows = [pulls["realization"](config.updated({"seed": seed})) for seed in range(5)]
+    differences = [(row["omega_hat"] - row["control"]) / row["omega_sigma"] for row in rows]
+    assert np.sum(np.square(differences)) / 0.25**2 < 25
 
 
 def test_gaps_of_every_kind_and_in_any_detector_on_a_cluster(case, client, tmp_path):
@@ -193,6 +229,15 @@ def test_a_loud_background_with_gaps_and_a_glitch():
         1, abs=0.1
     )
     case.check(result, 0.885)
+
+
+def test_a_glitch_that_a_background_hides_from_the_gates_fails_the_tails():
+    """That check also takes the pair's difference, in which the background cancels."""
+    case = Case(CONFIG.updated({"background.omega": 1e-12, "foreground.count": 0}))
+    result = case.analysed(case.plus(case.burst(9000), 30, [1]))
+    assert "glitches" not in result.children and not case.clean["checks"]["failed"].any()
+    assert result["checks"]["check"][result["checks"]["failed"]].values.tolist() == ["tails"]
+    case.check(result, 1)
 
 
 def test_decigo_with_its_true_red_noise():

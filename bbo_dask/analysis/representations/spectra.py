@@ -42,6 +42,7 @@ class GroupFit(NamedTuple):
     templates: Spectrum
     convergence: Convergence
     test: Array  # (binary, 2): χ² and its degrees of freedom; zeros if no test was made
+    first_pass: Array | None = None  # `residual_products` at the start, from `SpectralModel.guess`
 
 
 class TangentSpectra(NamedTuple):
@@ -138,24 +139,22 @@ class SpectralModel:
         resolved: Array,
         factor: Array,
         data: Spectrum,
+        first_pass: Array | None = None,
     ) -> GroupFit:
         """Fit the binaries of a `group` that the mask `resolved` marks, beginning at `start`.
 
         `start` and its Fisher `factor` cover the whole group. `data` is whitened,
-        `(detector, channel, bin)`, with all of the network's channels.
+        `(detector, channel, bin)`, with all of the network's channels. `first_pass` is that of a
+        `guess` with the same arguments, and is not repeated.
         """
         occupied, weights = list(compress(group.occupied, resolved)), self.whitening(group.bins)
-        fitted, convergence = start.take(resolved), Convergence()
-        test = np.zeros((fitted.size, 2))
+        fitted = given = start.take(resolved)
+        convergence, test = Convergence(), np.zeros((fitted.size, 2))
 
         def measure(binaries: FitCoordinates) -> Array:
-            templates = self.templates(binaries, occupied, weights, derivatives=True)
-            residual = data
-            if fitter.subtracts:
-                values = data.view(group.bins) - templates.total().values
-                residual = Spectrum(group.bins.start, values)
-            sites = templates.moments(residual)
-            return np.sum([self._products(*each, binaries.size) for each in sites], axis=0)
+            if first_pass is not None and binaries is given:
+                return first_pass
+            return self._pass(binaries, occupied, weights, data, subtract=fitter.subtracts)[0]
 
         if resolved.any():
             rows = group.rows[resolved]
@@ -164,6 +163,32 @@ class SpectralModel:
             test = tests[0] if tests else test
         best = self.templates(fitted, occupied, weights, self.network.correlated_channels)
         return GroupFit(fitted, best.total(), convergence, test)
+
+    def guess(
+        self, group: Batch, start: FitCoordinates, resolved: Array, data: Spectrum
+    ) -> GroupFit:
+        """The `resolved` binaries as they are given. Their templates serve a `fit`'s first pass."""
+        occupied, given = list(compress(group.occupied, resolved)), start.take(resolved)
+        products, total = None, Spectrum.zeros((2, 2), group.bins)
+        if resolved.any():
+            products, total = self._pass(given, occupied, self.whitening(group.bins), data)
+        pair = Spectrum(total.start, total.values[:2, :2].copy())
+        return GroupFit(given, pair, Convergence(), np.zeros((given.size, 2)), products)
+
+    def _pass(
+        self,
+        binaries: FitCoordinates,
+        occupied: list[range],
+        weights: Spectrum,
+        data: Spectrum,
+        *,
+        subtract: bool = True,
+    ) -> tuple[Array, Spectrum]:
+        """The binaries' `residual_products`, and what was subtracted from the `data` for them."""
+        templates = self.templates(binaries, occupied, weights, derivatives=True)
+        total = templates.total() if subtract else Spectrum.zeros((), weights.bins)
+        sites = templates.moments(Spectrum(total.start, data.view(total.bins) - total.values))
+        return np.sum([self._products(*each, binaries.size) for each in sites], axis=0), total
 
     def _products(self, track: Track, moments: Array, size: int) -> Array:
         taper = self.window.taper_at(track.panels.times(moments.shape[-1]))

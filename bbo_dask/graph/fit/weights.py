@@ -57,7 +57,7 @@ class WeightedFit(NamedTuple):
 def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> WeightedFit:
     """Fit recorded data, with weights that count the background that they show.
 
-    Where the residual of the candidates as given is quiet, that costs part of one pass. Otherwise
+    Where the residual of the candidates as given is quiet, the fit goes on from them. Otherwise
     their amplitudes may be wrong, and are fitted first. What is then left is the background, unless
     the full fit leaves much less still, in which case it is repeated.
     """
@@ -65,17 +65,17 @@ def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> W
     # Several graphs use these.
     precomputed, content = runner.persist(pipeline.precompute(runner, plan), data.content)
     data = data._replace(content=content)
-    form, background = plan.representation, None
+    form, background, given = plan.representation, None, None
     for amplitudes in (False, True) if len(form.rows) else ():
-        guess = form.fit(
-            runner, precomputed, data._replace(label=None, fitter=FirstGuess(amplitudes))
-        )
-        if not (
-            background := _measured(runner, weights, WeightedFit(plan, precomputed, data, guess))
-        ):
+        unfitted = data._replace(label=None, fitter=FirstGuess(amplitudes))
+        guess = form.fit(runner, precomputed, unfitted, given)
+        if given is None:
+            given = guess = Stage(*runner.persist(*guess))
+        background = _measured(runner, weights, WeightedFit(plan, precomputed, data, guess))
+        if background is None:
             break
     if background is None:
-        return WeightedFit(plan, precomputed, data, form.fit(runner, precomputed, data))
+        return WeightedFit(plan, precomputed, data, form.fit(runner, precomputed, data, given))
 
     band = plan.config.correlation.band
     for _ in range(_MOST_FITS):

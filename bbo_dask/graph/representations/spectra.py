@@ -11,7 +11,7 @@ import numpy as np
 from bbo_dask.analysis.data.background_level import pair_levels
 from bbo_dask.analysis.data.screening import Scan, Scanner
 from bbo_dask.analysis.estimate.correlation import Correlator
-from bbo_dask.analysis.fit.fitters import Fitter
+from bbo_dask.analysis.fit.fitters import FirstGuess, Fitter
 from bbo_dask.analysis.fit.joint_fit import Convergence
 from bbo_dask.analysis.fit.selection import Selection
 from bbo_dask.analysis.projection import spectral_projection as kernels
@@ -111,15 +111,19 @@ class SpectralRepresentation:
     def _groups(self) -> list[tuple[Batch, slice]]:
         return list(zip(self.groups, consecutive(self.groups), strict=True))
 
-    def fit(self, runner: Runner, precomputed: Precomputed, data: Data) -> Stage:
+    def fit(
+        self, runner: Runner, precomputed: Precomputed, data: Data, guess: Stage | None = None
+    ) -> Stage:
+        guesses = guess.intermediate if guess else [None] * len(self.groups)
         fits = [
             runner.task(
                 "fit",
                 partial(_fit, self.model, data.fitter, group, own, self.start.take(own)),
                 precomputed.selection,
                 data.content.for_fit,
+                first,
             )
-            for group, own in self._groups()
+            for (group, own), first in zip(self._groups(), guesses, strict=True)
         ]
         join = partial(_joined_fits, self.start)
         return Stage(runner.task("fits", join, precomputed.selection, fits), fits)
@@ -186,8 +190,12 @@ def _fit(
     start: FitCoordinates,
     selection: Selection,
     data: Spectrum,
+    guess: GroupFit | None,
 ) -> GroupFit:
-    return model.fit(fitter, group, start, selection.resolved[own], selection.factor[own], data)
+    resolved, first_pass = selection.resolved[own], guess.first_pass if guess else None
+    if fitter == FirstGuess(amplitudes=False):
+        return model.guess(group, start, resolved, data)
+    return model.fit(fitter, group, start, resolved, selection.factor[own], data, first_pass)
 
 
 def _joined_fits(start: FitCoordinates, selection: Selection, fits: list[GroupFit]) -> dict:

@@ -90,7 +90,9 @@ class TrackRepresentation(TrackLayout):
     def optimal_filter(self, runner: Runner, correlator: Any) -> None:
         """Nothing: `TrackLayout.binned` tabulates it on the cluster, where the passes need it."""
 
-    def fit(self, runner: Runner, precomputed: Precomputed, data: Data) -> Stage:
+    def fit(
+        self, runner: Runner, precomputed: Precomputed, data: Data, guess: Stage | None = None
+    ) -> Stage:
         solve = partial(runner.solve, "fit", partial(track_fit.fit, self, data), precomputed)
         return Stage(solve() if data.label is None else runner.stored(f"fit-{data.label}", solve))
 
