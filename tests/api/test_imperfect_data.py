@@ -9,7 +9,16 @@ import pytest
 from catalogs import NETWORK, binary, catalog
 from scipy import signal
 
-from bbo_dask import Config, InputError, analyze, load_config, overlap_reduction, search, simulate, tdi_signal
+from bbo_dask import (
+    Config,
+    InputError,
+    analyze,
+    load_config,
+    overlap_reduction,
+    search,
+    simulate,
+    tdi_signal,
+)
 from bbo_dask.analysis.representations.spectra import SpectralModel
 from bbo_dask.api.analyze import _prepared, analysis_wiring
 from bbo_dask.graph.runners import Eager
