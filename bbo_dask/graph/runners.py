@@ -98,7 +98,7 @@ class Graphs(Lazy):
     def persist(self, *handles: Any) -> tuple[Any, ...]:
         leaves, repack = unpack_collections(*handles)
         persisted = self._client.persist(leaves, optimize_graph=False)
-        # A graph does not hold every future that it needs, and the cluster would compute it again.
+        # dask drops the future of a handle in a list, and would then compute its value again.
         self._persisted += persisted
         return tuple(repack(persisted))
 

@@ -82,16 +82,6 @@ def test_clean_data_keep_their_path(case):
     assert "gaps" not in case.clean.children and "warnings" not in case.clean.attrs
 
 
-def test_clean_data_are_read_and_fitted_once(case, client):
-    def finished(dask_scheduler):
-        return [each.key for each in dask_scheduler.transition_log if each.finish == "memory"]
-
-    client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.transition_log.clear())
-    analyze(case.data, case.truth, client=client)
-    counts = Counter(key for key in client.run_on_scheduler(finished) if isinstance(key, tuple))
-    assert {n for key, n in counts.items() if key[0].startswith(("read-", "fit-"))} == {1}
-
-
 def test_the_fit_goes_on_from_the_pass_that_measured_the_background(monkeypatch):
     visited, make_pass = Counter(), SpectralModel._pass
 

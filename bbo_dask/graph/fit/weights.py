@@ -81,7 +81,8 @@ def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> W
     for _ in range(_MOST_FITS):
         weighted = plan.counting(background, background)
         (precomputed,) = runner.persist(pipeline.precompute(runner, weighted))
-        data = data._replace(label=weighted.label())
+        if plan.chunked:  # chunks hold the resolved binaries, which the weights may change
+            data = read(weighted)
         fit = Stage(*runner.persist(*weighted.representation.fit(runner, precomputed, data)))
         result = WeightedFit(weighted, precomputed, data, fit)
         if background is None:
