@@ -22,16 +22,17 @@ from bbo_dask.sources.effects import LARGEST_ECCENTRICITY
 _DRIVER_BYTES_PER_BINARY = 2500  # the catalog, the fits and the result
 _FEWEST_BINS = 10
 _REFUSED_ECCENTRICITY = 0.1
-_SHORTEST_TAPER = 0.005
+SHORTEST_TAPER = 0.005
 
 
 def check_band(config: Config, window: Window) -> None:
     low, high = band = config.correlation.band
-    if high > window.nyquist:
-        raise InputError(
-            f"correlation.band reaches {high:g} Hz, above the Nyquist frequency of "
-            f"{window.nyquist:g} Hz; lower it or raise observation.sample_rate"
-        )
+    for key, top in ("correlation.band", high), ("fit.band", config.fit_band[1]):
+        if top > window.nyquist:
+            raise InputError(
+                f"{key} reaches {top:g} Hz, above the Nyquist frequency of "
+                f"{window.nyquist:g} Hz; lower it or raise observation.sample_rate"
+            )
     span = min(window.stop, config.projection.chunk_duration / 2)
     if len(band_bins(band, span)) < _FEWEST_BINS:
         raise InputError(
@@ -40,12 +41,16 @@ def check_band(config: Config, window: Window) -> None:
         )
 
 
-def check_driver_memory(count: float) -> None:
+def check_driver_memory(count: float, widened: bool = False) -> None:
+    """`widened` says that the binaries fill a wider band than the correlation's."""
     if (needed := count * _DRIVER_BYTES_PER_BINARY) > MEMORY_LIMIT:
+        other = (
+            "raise the lower edge of fit.band or the search" if widened else "use a smaller catalog"
+        )
         raise InputError(
             f"{count:.3g} binaries need about {format_bytes(round(needed))} of memory in this "
-            f"process, and there are {format_bytes(MEMORY_LIMIT)}. Lower foreground.count, use "
-            "a smaller catalog, or start the command on a larger machine."
+            f"process, and there are {format_bytes(MEMORY_LIMIT)}. Lower foreground.count, "
+            f"{other}, or start the command on a larger machine."
         )
 
 
@@ -79,10 +84,10 @@ def check_eccentricity(binaries: SourceParameters, start: float) -> None:
 
 def check_taper(window: Window, ending: str) -> None:
     """For one spectrum with binaries in it."""
-    if window.taper < _SHORTEST_TAPER:
+    if window.taper < SHORTEST_TAPER:
         raise InputError(
             f"with observation.taper = {window.taper:g} every binary leaks over all frequencies; "
-            f"use at least {_SHORTEST_TAPER}{ending}"
+            f"use at least {SHORTEST_TAPER}{ending}"
         )
 
 
@@ -91,10 +96,10 @@ def check_binaries(config: Config, network: Network, window: Window, chunked: bo
     if not chunked:
         check_taper(window, ", or set foreground.count = 0")
     null = network.first_null
-    if chunked and np.isfinite(null) and config.correlation.band[1] > 0.85 * null:
+    if chunked and np.isfinite(null) and config.fit_band[1] > 0.85 * null:
         raise InputError(
             f"tracks cannot follow binaries through the response's null at {null:.3g} Hz; end "
-            f"correlation.band below {0.85 * null:.3g} Hz or shorten network.arm_length"
+            f"{config.fit_band_key} below {0.85 * null:.3g} Hz or shorten network.arm_length"
         )
 
 
@@ -114,15 +119,6 @@ def check_noise(config: Config, window: Window, streams: bool) -> None:
         logging.getLogger("bbo_dask").warning(
             "omega_sigma leaves out the laser noise that modified first-generation TDI keeps; "
             "noise.tdi_generation = 'second' removes it"
-        )
-
-
-def check_searchable(flaws: list[str], config: Config) -> None:
-    """`flaws` name what is wrong with the data."""
-    if flaws := flaws + ["data.notches"] * bool(config.data.notches):
-        raise InputError(
-            f"the search cannot take data with {' and '.join(flaws)}. Give `analyze` the "
-            "candidates, or search an unbroken stretch without notches."
         )
 
 

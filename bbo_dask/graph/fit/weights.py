@@ -11,7 +11,7 @@ from bbo_dask.analysis.data.background_level import background_strain, frequency
 from bbo_dask.analysis.fit.fitters import FirstGuess
 from bbo_dask.arrays import Array
 from bbo_dask.graph import pipeline
-from bbo_dask.graph.forecast.overlap import overlap_table
+from bbo_dask.graph.forecast.overlap import band_overlap
 from bbo_dask.graph.plan import Data, Plan, Precomputed, Stage
 from bbo_dask.graph.runners import Steered
 from bbo_dask.instrument.background_noise import BackgroundNoise
@@ -33,8 +33,7 @@ class Weights:
 
     @cached_property
     def overlap(self) -> PairOverlap:
-        quick = self._plan.config.updated({"overlap.method": "quadrature"})
-        return overlap_table(quick, 0, self.top).compute(scheduler="synchronous")
+        return band_overlap(self._plan.config, (0, self.top))
 
     def of_strain(self, strain: Callable[[Array], Array] | None) -> BackgroundNoise | None:
         """For the spectrum S_b(f) in 1/Hz."""
@@ -58,27 +57,32 @@ class WeightedFit(NamedTuple):
 def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> WeightedFit:
     """Fit recorded data, with weights that count the background that they show.
 
-    Where the residual of the candidates as given is quiet, that costs part of one pass. Otherwise
+    Where the residual of the candidates as given is quiet, the fit goes on from them. Otherwise
     their amplitudes may be wrong, and are fitted first. What is then left is the background, unless
     the full fit leaves much less still, in which case it is repeated.
     """
-    weights, precomputed, data = Weights(plan), *_persisted(runner, plan, read)
-    form, background = plan.representation, None
+    weights, data = Weights(plan), read(plan)
+    # Several graphs use these.
+    precomputed, content = runner.persist(pipeline.precompute(runner, plan), data.content)
+    data = data._replace(content=content)
+    form, background, given = plan.representation, None, None
     for amplitudes in (False, True) if len(form.rows) else ():
-        guess = form.fit(
-            runner, precomputed, data._replace(label=None, fitter=FirstGuess(amplitudes))
-        )
-        if not (
-            background := _measured(runner, weights, WeightedFit(plan, precomputed, data, guess))
-        ):
+        unfitted = data._replace(label=None, fitter=FirstGuess(amplitudes))
+        guess = form.fit(runner, precomputed, unfitted, given)
+        if given is None:
+            given = guess = Stage(*runner.persist(*guess))
+        background = _measured(runner, weights, WeightedFit(plan, precomputed, data, guess))
+        if background is None:
             break
     if background is None:
-        return WeightedFit(plan, precomputed, data, form.fit(runner, precomputed, data))
+        return WeightedFit(plan, precomputed, data, form.fit(runner, precomputed, data, given))
 
     band = plan.config.correlation.band
     for _ in range(_MOST_FITS):
         weighted = plan.counting(background, background)
-        precomputed, data = _persisted(runner, weighted, read)
+        (precomputed,) = runner.persist(pipeline.precompute(runner, weighted))
+        if plan.chunked:  # chunks hold the resolved binaries, which the weights may change
+            data = read(weighted)
         fit = Stage(*runner.persist(*weighted.representation.fit(runner, precomputed, data)))
         result = WeightedFit(weighted, precomputed, data, fit)
         if background is None:
@@ -88,15 +92,6 @@ def fit_recorded(runner: Steered, plan: Plan, read: Callable[[Plan], Data]) -> W
         if assumed < _OVERRATED * (background.in_band(band) if background else 1):
             break
     return result
-
-
-def _persisted(
-    runner: Steered, plan: Plan, read: Callable[[Plan], Data]
-) -> tuple[Precomputed, Data]:
-    """Several graphs use these."""
-    precomputed, data = pipeline.precompute(runner, plan), read(plan)
-    precomputed, content = runner.persist(precomputed, data.content)
-    return precomputed, data._replace(content=content)
 
 
 def _measured(runner: Steered, weights: Weights, fitted: WeightedFit) -> BackgroundNoise | None:
