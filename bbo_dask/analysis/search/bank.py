@@ -27,7 +27,7 @@ LONGEST_SCAN = 2e6  # s; over a longer time, the orbit bends a track out of its 
 EQUAL_MASSES = 0.25  # η
 DRIFT_SPACING = 4.0  # over T_c²: loses 7 % of the power on average, and 20 % at most
 
-_LONGEST_SEGMENT = 2.6e5  # s; in a longer one the sites' accelerations would tell
+_LONGEST_SEGMENT = 3e5  # s; in a longer one the sites' accelerations would tell
 _FEWEST_CYCLES = 30  # in a tile
 _RUNG = 1.3  # the ratio of a tile's chirp masses
 _NARROW, _WIDE = 0.12, 0.45  # a tile's width over its lowest frequency
@@ -35,7 +35,7 @@ _SUB_BAND = 0.12  # the same for a sub-band, at most
 _LIGHT = 6.0  # M☉; heavier chirps get fewer `drift_steps`
 _FEWEST_STEPS = 4
 _SLACK = 1.1  # in the chirp mass, for what η, spins and the Doppler shift do to df/dt
-_PART = 3e7  # templates, at which a task ends
+_PART = 1.5e7  # templates, at which a task ends
 
 
 def newtonian_drift(chirp_mass: Array | float, frequency: Array | float) -> Array:
@@ -104,25 +104,35 @@ class Bank:
         stacked = [tile for rung in pairwise(masses) for tile in self._stacked(*rung)]
         return [*self._coherent(lightest, heaviest), *stacked]
 
-    def _size(self, tile: Tile) -> int:
-        return round(2 * (tile.high - tile.low) * self.duration) * len(tile.rows(self.duration))
+    def sizes(self) -> Array:
+        """Each tile's coherent templates in the `duration`."""
+        cells = [2 * (tile.high - tile.low) * self.duration for tile in self.tiles]
+        return np.rint(cells) * [len(tile.rows(self.duration)) for tile in self.tiles]
 
     @cached_property
     def templates(self) -> int:
         """The coherent templates in the whole observation."""
-        return round(sum(map(self._size, self.tiles)) * self.window.stop / self.duration)
+        return round(self.sizes().sum() * self.window.stop / self.duration)
 
-    def parts(self) -> list[list[Tile]]:
-        """The tiles, dealt into tasks. They do not depend on the cluster."""
+    def parts(self, wanted: Array | bool = True) -> list[list[Tile]]:
+        """The tiles that a mask marks, dealt into tasks. They do not depend on the cluster."""
+        sizes = self.sizes() * wanted
         parts: list[list[Tile]] = []
-        load, most = math.inf, min(_PART, self.templates / 8)
-        for tile in sorted(self.tiles, key=self._size, reverse=True):
+        load, most = math.inf, min(_PART, sizes.sum() / 8)
+        for index in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
             if load > most:
                 parts.append([])
                 load = 0
-            parts[-1].append(tile)
-            load += self._size(tile)
+            parts[-1].append(self.tiles[index])
+            load += sizes[index]
         return parts
+
+    def tiles_at(self, frequency: Array, drift: Array) -> Array:
+        """A mask `(tile, chirp)` of the tiles that hold chirps of those f and df/dt."""
+        mass = (drift / newtonian_drift(1, frequency)) ** 0.6
+        low, high, least, most = np.array([tile[:4] for tile in self.tiles]).T[..., None]
+        own = np.where([[isinstance(tile, CoherentTile)] for tile in self.tiles], drift, mass)
+        return (frequency >= low) & (frequency <= high) & (own >= least) & (own <= most)
 
     def _coherent_limit(self, frequency: float) -> float:
         """The largest df/dt for which one segment holds all the data."""

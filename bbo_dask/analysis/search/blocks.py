@@ -55,7 +55,8 @@ class Blocks(NamedTuple):
         """Each block's mean time at its site in s; for an empty one, a time on the track."""
         reference, sky = binaries.reference_time, binaries.sky.k
         arrivals = [
-            reference + delay(network, s.detector, sky, reference) for s in sites_of(network)
+            reference + delay(network, s.detector, sky, reference)
+            for s in sites_of(network)[: self.table.shape[1]]
         ]
         times = np.broadcast_to(np.transpose(arrivals)[..., None], self.norms.shape).copy()
         return np.divide(self.table[..., 5], self.norms, out=times, where=self.norms > 0)
@@ -70,19 +71,27 @@ def heterodyned(
     binaries: FitCoordinates,
     spans: Array,
     count: int,
+    directions: Array | None = None,
 ) -> Blocks:
-    """`count` blocks of each binary from `chunks[chunk][site]`, within its `spans` `(2, binary)`."""
+    """`count` blocks of each binary from `chunks[chunk][site]`, within its `spans` `(2, binary)`.
+
+    Only the sites that the `chunks` have are taken. `directions` are kx + i ky for each site's
+    carrier, `(site, binary)`, in the place of the binaries' own.
+    """
     phases = binaries.chirp.phase_table()
     phases = np.concatenate([phases, phases[:, 1:] @ _BASIS.theta], axis=1)
     phases[:, 0, 5] -= phases[:, 0] @ _BASIS.at_reference
-    chirp, k = binaries.chirp, binaries.sky.k
-    sources = np.column_stack([binaries.reference_time, chirp.time_left, k[0], k[1], *spans])
-    sites, lead = sites_of(network), 2 * network.light_time
+    sites, k = sites_of(network)[: len(chunks[0])], binaries.sky.k
+    if directions is None:
+        directions = np.broadcast_to(k[0] + 1j * k[1], (len(sites), binaries.size))
     table = np.zeros((len(sites), binaries.size, count, 6))
-    for chunk in chunks:
-        for site, own, out in zip(sites, chunk, table, strict=True):
-            orbit = float(network.orbit_phases[site.detector]), float(lead)
-            _heterodyne(own.cells, own.series, tuple(own.grid), orbit, sources, phases, out)
+    for index, (site, own) in enumerate(zip(sites, directions, strict=True)):
+        chirp = binaries.reference_time, binaries.chirp.time_left
+        sources = np.column_stack([*chirp, own.real, own.imag, *spans])
+        orbit = float(network.orbit_phases[site.detector]), 2.0 * network.light_time
+        for chunk in chunks:
+            cells, series, grid = chunk[index].cells, chunk[index].series, tuple(chunk[index].grid)
+            _heterodyne(cells, series, grid, orbit, sources, phases, table[index])
     return Blocks(np.ascontiguousarray(table.swapaxes(0, 1)))
 
 

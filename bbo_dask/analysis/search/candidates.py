@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bbo_dask.analysis.search.found import CONTRADICTED, Found
+from bbo_dask.analysis.search.missed import Missed
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.response import SkyFrame
@@ -18,6 +19,7 @@ FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions 
 
 _BARELY = 170.0  # SNR², below which the scan misses a fair share
 _SURE_SIDE = 16.0  # χ² by which one side of the ecliptic must be preferred
+_LOUD_TRIGGER = 10.0  # σ, which noise does not reach
 _SUSPECT = 3.5  # σ of the misfit
 _ERRORS = (
     "middle_frequency",
@@ -41,10 +43,10 @@ class SearchResult(NamedTuple):
     errors: Array  # (binary, 7 or 8): standard errors, in the order of `_ERRORS`
     trusted: Array  # False where the errors may not hold
     astray: Array  # whether the data contradict the template
-    unexplained: Array  # (trigger, 3): SNR², time and frequency of those left, the loudest first
+    unexplained: Array  # (trigger, 3): SNR², time and frequency of the loud ones left
     rounds: int
     cut_short: bool  # whether it ended with binaries still coming
-    missed: Any = None  # a `Missed`
+    missed: Missed | None = None
 
     @classmethod
     def of(
@@ -67,6 +69,7 @@ class SearchResult(NamedTuple):
         errors[either, column] = np.hypot(errors[:, column], latitude)[either]
         trusted = (figures["weakest"] > FAINT_SITE) & (figures["misfit"] < _SUSPECT)
         trusted &= np.isfinite(errors).all(axis=1)
+        triggers = triggers[triggers["significance"] > _LOUD_TRIGGER]
         left = np.column_stack([triggers[name] for name in ("power", "time", "frequency")])
         return cls(
             binaries,

@@ -1,4 +1,4 @@
-"""The compiled steps of `acquisition`: Newton's method on P(x), and the search for a lost site.
+"""The compiled steps of `acquisition`: Newton's method on P(x).
 
 For one binary, `table` is that of its `Blocks`, and `slopes` are G, `(site, parameter, block)`.
 """
@@ -17,23 +17,19 @@ ECLIPTIC = 1 - 1e-6  # the largest |(kx, ky)|
 _STEPS = 3  # at each number of segments
 _LONGEST_STEP = 0.8  # rad, as the root mean square within the segments
 _SMALL_GAIN = 0.005  # of P, at which the segments are joined
-_LINE_STEP, _LINE_POINTS = 0.5, 200  # in rad, as above; and the most on either side
-_LINE_SIGMAS = 4.0
 
 
 @compiled
-def climb(table: Array, slopes: Array, prior: Any, segments: Array, sought: Array) -> Any:
-    """The steps x `(binary, parameter)`, and each site's P there, `(binary, site)`.
+def climb(table: Array, slopes: Array, prior: Any, segments: Array) -> Any:
+    """The steps x `(binary, parameter)`, P there, and its curvature `(binary, x, x)`.
 
     `prior` has the precision and pull of the priors, and the `limits` of `_bounded`. A binary begins
-    with so many `segments`, and from the best place for the site `sought` unless that is 0.
+    with so many `segments`.
     """
     precision, pull, limits = prior
-    steps, powers = np.zeros(pull.shape), np.zeros(table.shape[:2])
+    steps, powers, curvatures = np.zeros(pull.shape), np.zeros(len(pull)), precision.copy()
     for row in range(len(pull)):
         count, position = segments[row], steps[row]
-        if sought[row]:
-            position += _along_line(table[row], slopes[row], precision[row], sought[row])
         while count >= 1:
             centred = _centred(table[row], slopes[row], count)
             for turn in range(_STEPS):
@@ -43,34 +39,13 @@ def climb(table: Array, slopes: Array, prior: Any, segments: Array, sought: Arra
                 for i in range(len(position)):
                     gradient[i] += pull[row, i] - (precision[row, i] * position).sum()
                 step = _bounded(curvature + precision[row], gradient, position, limits[row])
-                gain, total = (curvature * step * step.reshape(-1, 1)).sum(), powers[row].sum()
-                position += step * min(1.0, _LONGEST_STEP * np.sqrt(total / (gain + 1e-30)))
-                if gain < _SMALL_GAIN * total:
+                gain = (curvature * step * step.reshape(-1, 1)).sum()
+                position += step * min(1.0, _LONGEST_STEP * np.sqrt(powers[row] / (gain + 1e-30)))
+                if gain < _SMALL_GAIN * powers[row]:
                     break
             count //= 2
-    return steps, powers
-
-
-@compiled
-def _along_line(table: Array, slopes: Array, precision: Array, site: int) -> Array:
-    """The best x for one `site`, on the line along which the other sites leave its phase most free."""
-    centred, size = _centred(table, slopes, 1), slopes.shape[1]
-    signal, norms = _beats(table, centred, np.zeros(size), 1)[2], table[site : site + 1, :, 4]
-    signal[site] = 0
-    others = _curvature(centred, signal) + precision
-    own = _curvature(centred[site : site + 1], norms / (norms.sum() + 1e-300))
-    line = np.zeros(size)
-    line[:2] = 0.6, 0.8
-    for _ in range(4):
-        line = _solved(others, own @ line)
-        line *= _LINE_STEP / np.sqrt(line @ own @ line + 1e-300)
-    cost = line @ others @ line
-    best, top, reach = -np.inf, 0, int(min(_LINE_SIGMAS / np.sqrt(cost + 1e-300), _LINE_POINTS))
-    for place in range(-reach, reach + 1):
-        power = _beats(table[site : site + 1], centred[site : site + 1], place * line, 1)[0][0]
-        if power - cost * place**2 > best:
-            best, top = power - cost * place**2, place
-    return top * line
+        curvatures[row] += curvature
+    return steps, powers, curvatures
 
 
 @compiled
@@ -92,9 +67,9 @@ def _centred(table: Array, slopes: Array, count: int) -> Array:
 
 @compiled
 def _beats(table: Array, slopes: Array, position: Array, count: int) -> Any:
-    """Each site's P at `position`, the gradient of P/2, and the signal's SNR² in each block `(site, block)`."""
+    """P at `position`, the gradient of P/2, and the signal's SNR² in each block `(site, block)`."""
     sites, size, blocks = slopes.shape
-    gradient, signal, total = np.zeros(size), np.zeros((sites, blocks)), np.zeros(sites)
+    gradient, signal, total = np.zeros(size), np.zeros((sites, blocks)), 0.0
     angles, beats = np.empty(blocks), np.empty(blocks)
     ones, others = np.empty(blocks, dtype=np.complex128), np.empty(blocks, dtype=np.complex128)
     for site in range(sites):
@@ -112,7 +87,7 @@ def _beats(table: Array, slopes: Array, position: Array, count: int) -> Any:
                 ones[block] *= complex(data[block, 0], data[block, 1])
                 one, other, norm = one + ones[block], other + others[block], norm + data[block, 4]
             power = (one.real**2 + one.imag**2 + other.real**2 + other.imag**2) / norm
-            total[site] += power
+            total += power
             one, other = one.conjugate() / norm, other.conjugate() / norm
             density = (
                 max(power - 2, power / 2) / norm

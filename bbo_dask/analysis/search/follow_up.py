@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bbo_dask.analysis.search import fringes, significance
-from bbo_dask.analysis.search.acquisition import Acquisition
+from bbo_dask.analysis.search.acquisition import acquired
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
 from bbo_dask.analysis.search.found import FIGURES, Found
@@ -24,9 +24,9 @@ PERSISTENT = 0.5  # the least `significance.persistence` of a binary
 
 _BATCH = 128  # binaries at once, to stay in the cache
 _HOPELESS = 1e4  # times the false-alarm rate wanted, at which a growing track is given up
-_ACQUIRED = 40.0  # SNR², below which a trigger has not become coherent
-_COHERENT = 0.5  # the same, as a share of its summed power; most of those only cross loud binaries
-_TOLERANCE = 0.5, 1e-3  # of χ²: for a new binary, and in the later fits
+_TOLERANCE = 1e-3, 0.5  # of χ²: for a binary that has settled, and for a new one
+_SURE_SIDE = 60.0  # χ², from which the ecliptic's other side is not tried again
+_FIRST_ERROR = 0.02  # of a new binary's SNR², which had raised the noise that it was fitted under
 
 
 class FollowUp:
@@ -42,13 +42,8 @@ class FollowUp:
         """The binaries that the `triggers` become in these `chunks`, between the `limits` in s."""
         parts = []
         for rows in batches(len(triggers), _BATCH):
-            own = Acquisition(
-                chunks, self.network, self.window, triggers[rows], spins=self.bank.spins
-            )
-            own.cohere()
-            least = np.maximum(_ACQUIRED, _COHERENT * triggers["power"][rows])
-            own.reacquire(own.powers.sum(axis=1) > 0.7 * least)
-            parts.append(self._new(own.binaries, own.spans).take(own.powers.sum(axis=1) > least))
+            seen = chunks, self.network, self.window, triggers[rows]
+            parts.append(self.new(*acquired(*seen, spins=self.bank.spins)))
         found, done, first = Found.join(parts), [], True
         while found.size:
             blocks = heterodyned(chunks, self.network, found.binaries, found.spans, BLOCKS)
@@ -57,7 +52,8 @@ class FollowUp:
             found, first = found.take(~whole), False
         return Found.join([found, *done])
 
-    def _new(self, binaries: FitCoordinates, spans: Array) -> Found:
+    def new(self, binaries: FitCoordinates, spans: Array) -> Found:
+        """Binaries that are not yet fitted, over those `spans`."""
         figures = np.zeros(binaries.size, FIGURES)
         figures["start"], figures["stop"] = spans
         return Found(binaries, np.zeros((binaries.size, len(self.network.sites()))), figures)
@@ -74,11 +70,11 @@ class FollowUp:
         for rows in batches(found.size, _BATCH):
             fit = LocalFit(self.network, found.binaries.take(rows), blocks.take(rows))
             point = fit.at(fit.at().binaries) if first else fit.at()
-            point, side = fit.on_better_side(point)
-            point = fit.descend(point, _TOLERANCE[0])
+            point, side = fit.on_better_side(point, np.arange(point.binaries.size))
+            point = fit.descend(point, _TOLERANCE[1])
             parts.append(self._judged(found.take(rows), fit, point, fit.data, side))
         found = Found.join(parts)
-        spans = found.spans
+        spans, found.figures["change"] = found.spans, _FIRST_ERROR * found.figures["power"]
         longer = within_band(self.window, found.binaries, limits)
         whole = np.maximum(spans[0] - longer[0], longer[1] - spans[1]) < 0.01 * np.ptp(
             spans, axis=0
@@ -115,35 +111,36 @@ class FollowUp:
         fit.data = template + share[:, None, None, None] * fit.data
         return fit, template
 
-    def refitted(self, found: Found, crowding: Array, blocks: Blocks, *, mirror: bool) -> Found:
+    def refitted(self, found: Found, crowding: Array, blocks: Blocks) -> Found:
         """One pass of the joint fit: each subtracted binary is fitted while the others stand still.
 
         All move at once, so each takes only 1/(1 + `crowding`) of the residual, which is the best
-        damping for random overlaps. With `mirror`, the ecliptic's other side is tried as well.
+        damping for random overlaps.
         """
         parts = []
         for rows in batches(found.size, _BATCH):
             own, share = found.take(rows), 1 / (1 + crowding[rows])
             fit, template = self._restored(own, blocks.take(rows), share)
             data = template + (fit.data - template) / share[:, None, None, None]
-            point, side = fit.at(), own.figures["side"]
-            if mirror:
-                damped, fit.data = fit.data, data
-                point, side = fit.on_better_side(fit.at())
-                flipped = np.flatnonzero(point.binaries.sky.k[2] != own.binaries.sky.k[2])
-                damped[flipped], fit.data = data[flipped], damped
-                point = fit.at().with_rows(flipped, point.take(flipped))
-            tolerance = np.maximum(_TOLERANCE[1], 0.03 * own.figures["change"].clip(0, 100))
-            point = fit.descend(point, tolerance)
+            side, change = own.figures["side"].copy(), own.figures["change"]
+            unsure = np.flatnonzero((side < _SURE_SIDE) | (change > side))
+            point, side[unsure] = fit.on_better_side(fit.at(), unsure)
+            point = fit.descend(point, np.clip(0.01 * change, *_TOLERANCE))
             judged = self._judged(own, fit, point, data, side)
-            judged.figures["change"] = np.square(np.abs(point.signal - template)).sum(
-                axis=(1, 2, 3)
-            )
+            judged.figures["change"] = np.square(np.abs(point.signal - template)).sum(axis=(1, 2, 3))
             parts.append(judged)
         found = Found.join(parts)
         spans = within_band(self.window, found.binaries)
         seen = spans[1] > spans[0]
         return self._over(found.take(seen), spans[:, seen])
+
+    def snrs(self, found: Found, blocks: Blocks) -> Array:
+        """The binaries' SNRs over the measured noise, as they are."""
+        snrs = []
+        for rows in batches(found.size, _BATCH):
+            template = self._restored(found.take(rows), blocks.take(rows), np.zeros(1))[1]
+            snrs.append(np.sqrt(np.square(np.abs(template)).sum(axis=(1, 2, 3))))
+        return np.concatenate(snrs)
 
     def finished(self, found: Found, blocks: Blocks) -> tuple[FitCoordinates, Array]:
         """Subtracted binaries on their best fringes, and their covariances over all fringes."""

@@ -32,6 +32,7 @@ FIGURES = np.dtype(
 CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
 
 _CELLS = 16, 0.02  # of `crowding`: in time, and in ln f
+_DENSEST = 0.6  # beyond which that estimate does not hold
 _POINTS = 8  # on a track
 
 
@@ -85,22 +86,31 @@ class Found(NamedTuple):
     def loudest_first(self) -> "Found":
         return self.take(np.argsort(-self.figures["power"], kind="stable"))
 
+    def _tracks(self, network: Network, sites: int) -> Tracks:
+        """As the first so many `sites` see them."""
+        binaries, (start, stop) = self.binaries, self.spans
+        time, seen = (start + stop) / 2, []
+        times = time[:, None] + (stop - start)[:, None] * [-0.01, 0.01]
+        for site in sites_of(network)[:sites]:
+            waves, later = (wave_time(network, site.detector, binaries.sky.k, times + dt) for dt in (0, 1))
+            rate = binaries.chirp.evolve(waves - binaries.reference_time[:, None])[1] / (2 * np.pi)
+            seen.append(rate * (later - waves))
+        drift = np.diff(seen)[..., 0] / np.diff(times)[:, 0]
+        return Tracks(time, np.mean(seen, axis=2), drift, start, stop)
+
     def distinct(self, network: Network, sites: int, cells: float) -> "Found":
         """Without those that stay within so many `cells` of 1/span Hz of a louder one's track.
 
         The tracks are compared at the first so many `sites`.
         """
         ordered = self.loudest_first()
-        binaries, (start, stop) = ordered.binaries, ordered.spans
-        time, seen = (start + stop) / 2, []
-        times = time[:, None] + (stop - start)[:, None] * [-0.01, 0.01]
-        for site in sites_of(network)[:sites]:
-            waves = wave_time(network, site.detector, binaries.sky.k, times)
-            rate = binaries.chirp.evolve(waves - binaries.reference_time[:, None])[1] / (2 * np.pi)
-            seen.append(rate * np.diff(waves) / np.diff(times))
-        drift = np.diff(seen)[..., 0] / np.diff(times)[:, 0]
-        tracks = Tracks(time, np.mean(seen, axis=2), drift, start, stop)
-        return ordered.take(distinct(tracks, cells / (stop - start)))
+        return ordered.take(distinct(ordered._tracks(network, sites), cells / np.ptp(ordered.spans, axis=0)))
+
+    def repeats(self, others: "Found", network: Network, cells: float) -> Array:
+        """A mask of those whose track at the pair is one of the `others'`, to so many `cells`."""
+        both = Found.join([others, self])
+        width = cells / np.ptp(both.spans, axis=0) * (np.arange(both.size) >= others.size)
+        return ~distinct(both._tracks(network, 1), width)[others.size :]
 
     def crowding(self, duration: float) -> Array:
         """Along each track, the fitted parameters of all binaries for each real number of the data.
@@ -116,4 +126,5 @@ class Found(NamedTuple):
         piece = np.clip((times / duration * pieces).astype(int), 0, pieces - 1)
         cell = (np.log(frequency / frequency.min()) / _CELLS[1]).astype(int) * pieces + piece
         parameters = np.bincount(cell.ravel())[cell] * (binaries.dimension + sites - 1) / _POINTS
-        return np.mean(parameters / (4 * sites * duration / pieces * _CELLS[1] * frequency), axis=1)
+        numbers = 4 * sites * duration / pieces * _CELLS[1] * frequency
+        return np.minimum(np.mean(parameters / numbers, axis=1), _DENSEST)

@@ -120,16 +120,19 @@ class LocalFit:
         fitted = binaries._replace(plus=amplitudes[:, 0], cross=amplitudes[:, 1])
         return Point(fitted, np.angle(factors), signal, columns, np.nan_to_num(cost, nan=np.inf))
 
-    def on_better_side(self, point: Point) -> tuple[Point, Array]:
-        """Each binary or its mirror image in the ecliptic, and by how much χ² prefers that one.
+    def on_better_side(self, point: Point, rows: Array) -> tuple[Point, Array]:
+        """Each of those `rows` or its mirror image in the ecliptic, and the χ² that prefers it.
 
         Both have the same phase everywhere, and only the antenna patterns tell them apart.
         """
-        k, u, v = (axis * [[1], [1], [-1]] for axis in point.binaries.sky)
-        mirrored = self.at(point.binaries._replace(sky=SkyFrame(k, u, -v)))
-        margin = mirrored.cost - point.cost
-        if len(rows := np.flatnonzero(margin < 0)):
-            point = point.with_rows(rows, self.at(mirrored.binaries.take(rows), rows))
+        if not len(rows):
+            return point, np.zeros(0)
+        own = point.binaries.take(rows)
+        k, u, v = (axis * [[1], [1], [-1]] for axis in own.sky)
+        mirrored = self.at(own._replace(sky=SkyFrame(k, u, -v)), rows)
+        margin = mirrored.cost - point.cost[rows]
+        if (better := margin < 0).any():
+            point = point.with_rows(rows[better], self.at(mirrored.binaries.take(better), rows[better]))
         return point, np.abs(margin)
 
     def equations(self, point: Point, rows: Array) -> tuple[Array, Array]:

@@ -54,6 +54,11 @@ class Grid(NamedTuple):
         return cls(chunking.limits(index)[0], step, chunking.first_bin / chunking.duration, hop)
 
     @property
+    def frequencies(self) -> Array:
+        """Of the short transforms' bins, in Hz."""
+        return self.base + np.arange(HOPS * self.hop) / (HOPS * self.hop * self.step)
+
+    @property
     def gaussian(self) -> Array:
         """The window g, `(HOPS · hop,)`."""
         return np.exp(-np.square(np.arange(HOPS * self.hop) / self.hop - HOPS / 2), dtype="f")
@@ -94,6 +99,7 @@ class Whitened:
 
     first_bin: int
     spectrum: Array  # (mode, bin): the unitary transform of √w r
+    gains: Array  # (2, bin): frequencies in Hz, and the mean of w there
     exposure: Array  # (piece,): its variance over equal pieces of the chunk, 1 where unmasked
 
     def __sizeof__(self) -> int:
@@ -149,10 +155,9 @@ class Measured:
 
     def _usable(self, model: TrackModel) -> Array:
         """1 in the bins of the passband's flat part, and 0 outside it and in notches."""
-        grid, passband = self._grid, model.chunking.window.passband
+        frequencies, passband = self._grid.frequencies, model.chunking.window.passband
         assert passband is not None
-        spacing = 1 / (HOPS * grid.hop * grid.step)
-        frequencies = grid.base + spacing * np.arange(HOPS * grid.hop)
+        spacing = frequencies[1] - frequencies[0]
         usable = (frequencies >= passband[1]) & (frequencies <= passband[2])
         if model.weights is not None:
             usable &= outside(merged(model.weights.notches + [-spacing, spacing]), frequencies)
@@ -170,7 +175,8 @@ class Measured:
         chunking = self._chunking
         series = self._grid.series(self._transforms * np.sqrt(self._weights), chunking.samples)
         exposure = self._variance.reshape(chunking.segments, -1).mean(axis=1, dtype=float)
-        return Whitened(chunking.first_bin, scipy.fft.fft(series, norm="ortho"), exposure)
+        gains = np.array([self._grid.frequencies, self._weights.mean(axis=0)])
+        return Whitened(chunking.first_bin, scipy.fft.fft(series, norm="ortho"), gains, exposure)
 
 
 def noise_level(power: Array, expected: Array, lowest: float) -> Array:

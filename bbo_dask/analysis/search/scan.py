@@ -29,6 +29,7 @@ from bbo_dask.arrays import Array
 from bbo_dask.constants import ORBITAL_RATE, SOLAR_MASS_SECONDS
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
+from bbo_dask.instrument.weighting import weighting_psd
 from bbo_dask.numerics import multichannel_fft
 from bbo_dask.sources.waveform import Chirp, time_to_coalescence
 
@@ -41,8 +42,10 @@ TRIGGER = np.dtype(
     ]
 )
 
-_FALSE_TRIGGERS, _FALSE_SHARE = 100, 3e-7  # wanted in a scan: at least, and for each template
-_PAIR_PEAKS, _PAIR_CHANCE = 1e-4, 1e-3  # for each template; and the most for one sum
+# Noise may pass the pair's threshold, and both, so often for each template. Far fewer triggers are
+# left after merging, and following one takes as long as scanning 1e4 templates.
+_PAIR_PEAKS, _FALSE_TRIGGERS = 3e-3, 2e-4
+_FEWEST_TRIALS = 15  # for each template, since few trials overlap less and merge less
 _STACK_SPACING = 1.5  # over Δf: by so much two neighbouring sums' tracks part, end to end
 _OVERSAMPLING = 2
 
@@ -79,6 +82,15 @@ class Stretch(NamedTuple):
             means.append(np.interp(ends, times, summed) - np.interp(begins, times, summed))
         return np.array(means) / (ends - begins)
 
+    def gains(self, edges: Array) -> Array:
+        """The pair's mean weight w between successive `edges` in Hz."""
+        frequencies = self.chunks[0][0].gains[0]
+        summed = np.mean([chunk[0].gains[1] for chunk in self.chunks], axis=0).cumsum()
+        spacing = frequencies[1] - frequencies[0]
+        return (
+            np.diff(np.interp(edges, frequencies + spacing / 2, summed)) * spacing / np.diff(edges)
+        )
+
     @property
     def baselines(self) -> Array:
         """From the pair to each site at t = 0, as x + iy in light-seconds."""
@@ -87,12 +99,12 @@ class Stretch(NamedTuple):
         return places - places[0]
 
 
-def scan(bank: Bank, tiles: Sequence[Tile], stretch: Stretch) -> Array:
+def scan(tiles: Sequence[Tile], stretch: Stretch) -> Array:
     """The distinct `TRIGGER`s of some `tiles`, the loudest first."""
     found = [
-        _coherent(bank, tile, stretch)
+        _coherent(tile, stretch)
         if isinstance(tile, CoherentTile)
-        else _stacked(bank, tile, stretch)
+        else _stacked(tile, stretch)
         for tile in tiles
     ]
     return merged_triggers([each for rows in found for each in rows])
@@ -108,12 +120,11 @@ def merged_triggers(lists: Sequence[Array]) -> Array:
     return triggers[distinct(Tracks(*own), width, triggers["significance"])]
 
 
-def _thresholds(bank: Bank, sums: int, levers: Array, baselines: Array) -> tuple[float, float]:
+def _thresholds(sums: int, levers: Array, baselines: Array) -> tuple[float, float]:
     """In σ, for the pair and the network, where each template takes part in so many `sums`."""
     directions = 1 + (np.abs(levers).max() * np.abs(baselines).max() / _OVERSAMPLING) ** 2 * np.pi
-    chance = max(_FALSE_TRIGGERS / bank.templates, _FALSE_SHARE)
-    pair = min(max(_PAIR_PEAKS, 300 * chance) / sums, _PAIR_CHANCE)
-    return -ndtri(pair), -ndtri(min(chance / sums / directions, _PAIR_CHANCE))
+    trials = max(sums, _FEWEST_TRIALS)
+    return -ndtri(_PAIR_PEAKS / trials), -ndtri(_FALSE_TRIGGERS / trials / max(directions, 3 * _FEWEST_TRIALS))
 
 
 def _plan(length: int) -> tuple[Array, ...]:
@@ -131,7 +142,7 @@ def _triggers(peaks: Array, **columns: Array | float) -> Array:
     return triggers
 
 
-def _coherent(bank: Bank, tile: CoherentTile, stretch: Stretch) -> list[Array]:
+def _coherent(tile: CoherentTile, stretch: Stretch) -> list[Array]:
     duration, baselines = stretch.duration, stretch.baselines
     doppler = 2 * ORBIT_RADIUS * (tile.fastest + ORBITAL_RATE * tile.high)
     margin = 0.6 * tile.fastest * duration + doppler + 4 / duration
@@ -153,7 +164,7 @@ def _coherent(bank: Bank, tile: CoherentTile, stretch: Stretch) -> list[Array]:
         stack_kernel.matched_powers(samples, chirp, plan, variance, 0, power)
         # A site that the wave reaches later sees a lower frequency.
         levers = -np.array([drift + 1j * ORBITAL_RATE * centre]) / spacing
-        limits = _thresholds(bank, 1, levers, baselines)
+        limits = _thresholds(1, levers, baselines)
         sky = levers, baselines * np.exp(1j * ORBITAL_RATE * middle), 0.0
         peaks = stack_kernel.peaks(power, variance, np.zeros((1, 1), dtype=int), sky, *limits)
         frequency = base + spacing * peaks[:, stack_kernel.COLUMNS.index("position")]
@@ -165,7 +176,7 @@ def _coherent(bank: Bank, tile: CoherentTile, stretch: Stretch) -> list[Array]:
     return found
 
 
-def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
+def _stacked(tile: StackedTile, stretch: Stretch) -> list[Array]:
     masses = tile.rows(stretch.duration)
     series, base = stretch.series(tile.low, tile.high + tile.width / 2)
     step = stretch.duration / series.shape[-1]
@@ -182,10 +193,16 @@ def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
     spectrum = scipy.fft.fft(np.pad(series, [(0, 0), (0, 0), (before, 0)]), size)
     spectrum = np.pad(spectrum, [(0, 0), (0, 0), (0, max(bands * bins - size, 0))])
     sub_bands = spectrum[..., : bands * bins].reshape(-1, 2, bands, bins).transpose(2, 0, 3, 1)
-    sub_bands = np.ascontiguousarray(sub_bands / math.sqrt(size * bins))
     samples, plan = _OVERSAMPLING * bins, _plan(bins)
     spacing, width = period / samples, bins / period
     centres = base + width * (np.arange(bands) + 0.5) - 0.5 / period
+    # A segment's power is weighted by what a binary would give it.
+    weights = stretch.gains(base + width * np.arange(bands + 1)) * _chirp_power(stretch, centres)
+    if not weights.any():
+        return []
+    weights /= weights.max()
+    scale = np.sqrt(weights / (size * bins)).astype(np.float32)
+    sub_bands = np.ascontiguousarray(sub_bands * scale[:, None, None, None])
 
     # (mass, lower edge | centre | upper edge, sub-band)
     frequencies = centres + width / 2 * np.array([[-1], [0], [1]])
@@ -205,7 +222,7 @@ def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
         lengths = lower - upper
         if row % 16 == 0:  # it changes slowly with the mass
             half = np.maximum(lengths, 1 / width)[:, None] / 2
-            variance = stretch.exposure(times - half, times + half)
+            variance = stretch.exposure(times - half, times + half) * weights[:, None]
         slopes = np.log(lower / upper) / np.log(frequencies[2] / frequencies[0])
         # The filter is exp(2πi ∫ (τ_centre − τ) df), for τ ∝ f^(−slope), in powers of the bins.
         second = np.pi * left * slopes / (centres * period**2)
@@ -222,7 +239,7 @@ def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
         # A site that the wave reaches later, or that recedes, sees a frequency later.
         levers = (1 + 1j * ORBITAL_RATE * centres * lengths / width) / spacing
         baselines = stretch.baselines * np.exp(1j * ORBITAL_RATE * origin)
-        limits = _thresholds(bank, sums, levers, baselines)
+        limits = _thresholds(sums, levers, baselines)
         sky = levers, baselines, ORBITAL_RATE * spacing
         peaks = stack_kernel.peaks(power, variance, offsets, sky, *limits)
         position, fine = peaks[:, 0], peaks[:, 1].astype(int)
@@ -231,6 +248,14 @@ def _stacked(bank: Bank, tile: StackedTile, stretch: Stretch) -> list[Array]:
         merger = origin + position * spacing + (crossings[:, 0] + rounding)[fine]
         found.append(np.column_stack([peaks, finer[fine], merger]))
     return [_described(np.concatenate(found), frequencies[[0, 2], [0, -1]], stretch)]
+
+
+def _chirp_power(stretch: Stretch, frequencies: Array) -> Array:
+    """How a chirp's SNR² for each Hz goes with the frequency, in the model's noise."""
+    network = stretch.network
+    arm = 2 * np.pi * frequencies * network.light_time
+    response = 1 if network.has_cavities else (arm * np.sin(arm)) ** 2
+    return frequencies ** (-7 / 3) * response / weighting_psd(network, frequencies)[0]
 
 
 def _described(peaks: Array, band: Array, stretch: Stretch) -> Array:

@@ -81,7 +81,7 @@ def _sigmas(excess: float, linear: float, square: float) -> float:
 
 
 @compiled
-def _best_sums(power: Array, variance: Array, offsets: Array, sigmas: float) -> Any:
+def _best_sums(power: Array, variance: Array, weights: Array, offsets: Array, sigmas: float) -> Any:
     """For each track of the middle row of `offsets`, the best sum above the threshold that crosses
     it halfway: its height, its row, and its position in segment 0 plus the longest offset.
     """
@@ -90,13 +90,14 @@ def _best_sums(power: Array, variance: Array, offsets: Array, sigmas: float) -> 
     blocks = (samples + lead) // STRIDE + 1
     levels, central = np.full(blocks, np.inf, dtype=np.float32), np.zeros(blocks, dtype=np.int64)
     for block in range(blocks):
-        linear = square = moment = 0.0
+        linear = square = moment = heaviest = 0.0
         for segment in range(segments):
             place = block * STRIDE + STRIDE // 2 - lead + middle[segment]
             if 0 <= place < samples:
                 own = variance[segment, place // STRIDE]
                 linear, square, moment = linear + own, square + own * own, moment + own * segment
-        if linear > _LEAST_EXPOSURE:
+                heaviest = max(heaviest, weights[segment])
+        if linear > _LEAST_EXPOSURE * heaviest:
             levels[block], central[block] = _level(sigmas, linear, square), round(moment / linear)
     total = np.empty(blocks * STRIDE, dtype=np.float32)
     best, where = np.zeros(len(total), dtype=np.float32), np.zeros((len(total), 2), dtype=np.int32)
@@ -130,12 +131,12 @@ def _is_even(values: Array, weights: Array) -> bool:
 
 @compiled
 def _best_direction(
-    power: Array, places: Array, segments: Array, levers: Array, most: float
+    power: Array, places: Array, segments: Array, levers: Array, most: Array
 ) -> Any:
     """The highest sum of the distant sites over a grid of k = (kx, ky), with that k.
 
     Site s sees segment `segments[i]` at `places[i]` + Re(`levers[s, i]` k*). No segment counts
-    for more than `most`.
+    for more than `most[i]`.
     """
     count = math.ceil(np.abs(levers).max() / _SKY_STEP)
     if count == 0:
@@ -149,9 +150,10 @@ def _best_direction(
             for own in range(len(segments)):
                 lever, values = levers[site, own] / count, power[site, segments[own]]
                 first = places[own] + 0.5 + lever.imag * row - lever.real * reach
+                cap = np.float32(most[own])
                 for column in range(2 * reach + 1):
                     place = min(max(int(first + lever.real * column), 0), last)
-                    sums[column] += min(values[np.uint64(place)], most)
+                    sums[column] += min(values[np.uint64(place)], cap)
         column = np.argmax(sums[: 2 * reach + 1])
         if sums[column] > best:
             best, kx, ky = sums[column], (column - reach) / count, row / count
@@ -173,7 +175,8 @@ def peaks(
     Returns `(peak, COLUMNS)`; `sum` is the row of `offsets`.
     """
     levers, baselines, rate = sky
-    best, where = _best_sums(power[0], variance[0], offsets, pair)
+    full = np.array([own.max() for own in variance[0]])  # each segment's weight
+    best, where = _best_sums(power[0], variance[0], full, offsets, pair)
     found = []
     for top in np.flatnonzero(best):
         before, after = best[max(top - _APART, 0) : top + 1], best[top : top + _APART + 1]
@@ -189,17 +192,18 @@ def peaks(
             values[own] = power[0, segments[own], places[own]]
             weights[:, own] = variance[:, segments[own], places[own] // STRIDE]
             arms[:, own] = levers[segments[own]] * baselines * np.exp(1j * rate * places[own])
-        if weights[0].sum() <= _LEAST_EXPOSURE or not _is_even(values, weights[0]):
+        linear = weights[0].sum()
+        if linear <= _LEAST_EXPOSURE * full[segments].max() or not _is_even(values, weights[0]):
             continue
         # A louder binary that crosses the track lights up a few segments, at any site.
-        most = np.float32(_CAP[0] + _CAP[1] * values.sum() / weights[0].sum())
-        values = np.minimum(values, most)
-        most = np.float32(_CAP[0] + _CAP[1] * values.sum() / weights[0].sum())
+        values = np.minimum(values, (_CAP[0] + _CAP[1] * values.sum() / linear) * full[segments])
+        most = (_CAP[0] + _CAP[1] * values.sum() / linear) * full[segments]
         distant, kx, ky = _best_direction(power, places, segments, arms, most)
-        excess = np.minimum(values, most).sum() + distant
-        sigmas = _sigmas(excess, weights.sum(), (weights * weights).sum())
+        excess, square = np.minimum(values, most).sum() + distant, (weights * weights).sum()
+        sigmas = _sigmas(excess, weights.sum(), square)
         if sigmas > network:
-            count = max(weights[0].sum(), 1.0)
+            count = max(linear * linear / (weights[0] * weights[0]).sum(), 1.0)
+            excess *= weights.sum() / square
             found.append((float(position), float(row), excess, sigmas, count, kx, ky))
     table = np.empty((len(found), 7))
     for place, each in enumerate(found):

@@ -7,6 +7,7 @@ and all sums are taken in a fixed order, so the number of workers changes no can
 
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,8 +72,12 @@ def _residuals(maps: Maps) -> list[list[Residual]]:
     return [[own[0] for own in chunk] for chunk in maps]
 
 
-def _scan(bank: Bank, tiles: list[Tile], stretch: Stretch, chunks: list[list[Whitened]]) -> Array:
-    return scan(bank, tiles, stretch._replace(chunks=chunks))
+def _scan(tiles: list[Tile], stretch: Stretch, chunks: list[list[Whitened]]) -> Array:
+    return scan(tiles, stretch._replace(chunks=chunks))
+
+
+def _gains(maps: tuple[Residual, Whitened]) -> Array:
+    return maps[1].gains
 
 
 def _follow(follow_up: FollowUp, limits: Array, triggers: Array, maps: Maps) -> Found:
@@ -108,11 +113,11 @@ class Passes:
         binaries = seen_as(np.empty(0, TRIGGER), self._network, spins=self.follow_up.bank.spins)
         return Found(binaries, np.empty((0, self._sites)), np.empty(0, FIGURES))
 
-    def residual(self, found: Found, crowding: Array, *, scanned: bool = False) -> Maps:
-        """Subtract the binaries from the data, and measure the noise that is left."""
+    def residual(self, found: Found, crowding: float, *, scanned: bool = False) -> Maps:
+        """Subtract the binaries, and measure the noise, of which they take up to `crowding`."""
         model, samples, recorded = self.data
-        parameters, lowest = found.binaries.parameters(), 1 - float(crowding.max(initial=0))
-        spans = (subtracted_spans if recorded else _spans)(self._chunking, parameters)
+        parameters, lowest = found.binaries.parameters(), 1 - crowding
+        spans = subtracted_spans(self._chunking, parameters) if recorded else self._chunking.window.span(parameters)
         return [
             [
                 self.cluster.submit(
@@ -129,8 +134,22 @@ class Passes:
     def _limits(self, stretch: range) -> Array:
         return np.array([stretch.start, stretch.stop]) * self._chunking.duration
 
-    def triggers(self, maps: Maps) -> list[Array]:
-        """Scan each stretch with the whole bank."""
+    def gains(self, maps: Maps) -> Array:
+        """The pair's mean weight w in each tile of the bank."""
+        own = [self.cluster.submit("search-gains", _gains, chunk[0]) for chunk in maps]
+        frequencies, gains = np.mean(self.cluster.fetch(own), axis=0)
+        inside = [np.linspace(tile.low, tile.high, 50) for tile in self.follow_up.bank.tiles]
+        return np.interp(inside, frequencies, gains).mean(axis=1)
+
+    def tiles_of(self, found: Found) -> Array:
+        """A mask of the tiles through which those binaries pass."""
+        binaries, (start, stop) = found.binaries, found.spans
+        times = np.linspace(start, stop, 7)[1:-1].ravel()
+        chirps = binaries.parameters().take(np.tile(np.arange(found.size), 5)).chirp(times)
+        return self.follow_up.bank.tiles_at(*chirps.frequency_and_drift()).any(axis=1)
+
+    def triggers(self, maps: Maps, tiles: Array) -> list[Array]:
+        """Scan each stretch with the `tiles` that a mask marks."""
         bank, submit = self.follow_up.bank, self.cluster.submit
         whitened = [[submit("search-whitened", _whitened, own) for own in chunk] for chunk in maps]
 
@@ -140,13 +159,10 @@ class Passes:
             stretch = Stretch(self._network, start, stop - start, ())
             return tiles, stretch, whitened[own.start : own.stop]
 
-        parts = bank.parts()
+        parts = bank.parts(tiles)
         items = [(stretch, part) for stretch in self.stretches for part in parts]
-        found = [
-            own
-            for _, own in self.cluster.over("scan", "Scan", partial(_scan, bank), items, arguments)
-        ]
-        return [merged_triggers(found[own]) for own in batches(len(found), len(parts))]
+        found = (own for _, own in self.cluster.over("scan", "Scan", _scan, items, arguments))
+        return [merged_triggers(list(islice(found, len(parts)))) for _ in self.stretches]
 
     def follow(self, triggers: list[Array], maps: Maps) -> Found:
         """The new binaries that the `triggers` of each stretch lead to, fitted over all the data."""
@@ -165,7 +181,7 @@ class Passes:
         found = self._distinct(Found.join([self.nothing(), *(own for _, own in parts)]))
         done = [self.nothing()]
         while found.size and len(self.stretches) > 1:
-            pieces = self.over(
+            pieces, _ = self.over(
                 found, maps, lambda own, _: partial(self.follow_up.extended, None, own)
             )
             done += [own.take(whole) for own, whole in pieces]
@@ -186,8 +202,11 @@ class Passes:
 
     def over(
         self, found: Found, maps: Maps, work: Callable[[Found, Array], Callable[[Blocks], Any]]
-    ) -> list[Any]:
-        """For each shard, `work(shard, its rows)` applied to its `Blocks` from all chunks."""
+    ) -> tuple[list[Any], Array]:
+        """For each shard, `work(shard, its rows)` applied to its `Blocks` from all chunks.
+
+        With those results comes each binary's place in the shards, laid end to end.
+        """
         binaries, handles, submit = found.binaries, [], self.cluster.submit
         order = np.argsort(binaries.reference_time + binaries.chirp.time_left, kind="stable")
         for own in shards(found.size):
@@ -201,8 +220,4 @@ class Passes:
             handles.append(
                 submit("search-fit", partial(_with_blocks, work(shard, order[own])), *tables)
             )
-        return self.cluster.fetch(handles)
-
-
-def _spans(chunking: Any, parameters: Any) -> tuple[Array, Array]:
-    return chunking.window.span(parameters)
+        return self.cluster.fetch(handles), np.argsort(order)

@@ -14,6 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbo_dask.analysis.estimate.correlation import Correlator
+from bbo_dask.analysis.search.agenda import Agenda
+from bbo_dask.analysis.search.scan import TRIGGER
+from bbo_dask.graph.search.injections import estimate_missed
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.candidates import SearchResult
 from bbo_dask.analysis.search.follow_up import PERSISTENT, FollowUp
@@ -22,7 +26,7 @@ from bbo_dask.arrays import Array
 from bbo_dask.execution.budget import Budget
 from bbo_dask.graph.representations.budget import PROCESS_BYTES
 from bbo_dask.graph.runners import Eager
-from bbo_dask.graph.search.passes import SHARD, Passes, SearchData
+from bbo_dask.graph.search.passes import SHARD, Maps, Passes, SearchData
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.sources.binaries import FitCoordinates
@@ -31,12 +35,11 @@ __all__ = ["Search", "SearchData"]
 
 logger = logging.getLogger("bbo_dask")
 
-_MOST_ROUNDS = 30
-_FEW = 0.002  # of the candidates: a round that adds no more is the last
-_PASSES = 2, 8  # of the joint fit in a round: in a crowd, and at most
-_LAST_PASSES = 4, 20
-_SETTLED = 9.0, 0.1  # SNR² of a template's change: for the next scan, and at the end
-_DENSEST = 0.6  # `crowding`, beyond which that estimate does not hold
+_MOST_ROUNDS = 60
+_FEW = 1e-3  # of the candidates that matter: a round that adds no more is the last
+# Passes of the joint fit, at most; and the SNR² of a template's change that 99 % must be below.
+_SETTLING, _LAST = (8, 30.0), (20, 0.3)
+_RESTING, _REST = 1.0, 3  # a binary that has changed by less is fitted every so many rounds
 _SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
 _DUPLICATE = 0.25  # in 1/span Hz, at all sites
 # CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
@@ -44,9 +47,27 @@ _PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of t
 
 
 class _State(NamedTuple):
+    """What a round leaves for the next."""
+
     found: Found
+    agenda: Agenda
+    triggers: Array = np.empty(0, TRIGGER)
     rounds: int = 0
-    most: int = 0  # binaries that any round has held
+    most: int = 0  # binaries that matter, in any round
+    ended: bool = False
+    cut_short: bool = False
+
+    def arrays(self) -> dict[str, Array]:
+        triggers = self.triggers.view(float) if self.ended else np.empty(0)
+        own = {"agenda": np.array(self.agenda), "triggers": triggers, "counts": np.array(self[3:])}
+        return self.found.arrays() | own
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "_State":
+        rounds, most, ended, cut_short = arrays["counts"].tolist()
+        triggers = np.ascontiguousarray(arrays["triggers"]).view(TRIGGER)
+        own = Found.from_arrays(arrays), Agenda(*arrays["agenda"]), triggers
+        return cls(*own, rounds, most, bool(ended), bool(cut_short))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,108 +99,110 @@ class Search:
             "narrow search.frequencies, or search a shorter span of data",
         )
 
-    def run(self, cluster: Eager, data: SearchData, label: str | None = "search") -> SearchResult:
-        """Search the `data`. Each round is stored under the `label`, and a new call goes on from it."""
-        follow_up = FollowUp(
-            self.network, data.model.chunking.window, self.bank, self.false_alarm_rate
-        )
-        passes, stage = Passes(cluster, data, follow_up), f"{label}-binaries"
-        state = _State(passes.nothing())
-        if label is not None and (stored := cluster.checkpoints.find(stage)) is not None:
-            state = _State(Found.from_arrays(stored), *stored["counts"].tolist())
-            logger.info("Resuming: the search has finished %d rounds", state.rounds)
-        while True:
-            began, (found, rounds, most) = time.monotonic(), state
-            maps = passes.residual(found, self._crowding(found), scanned=True)
-            triggers = passes.triggers(maps)
-            new = passes.follow(triggers, maps)
-            del maps
-            room = self.max_binaries - found.size
-            cut_short = new.size > room or rounds + 1 == _MOST_ROUNDS
-            joined = Found.join([found, new.take(slice(room))])
-            last = cut_short or joined.size - most <= _FEW * most
-            found = self._fitted(passes, joined, last=last)
-            state = _State(found, rounds + 1, max(most, joined.size))
-            if cluster.progress:
-                _report(state, sum(map(len, triggers)), new.size, time.monotonic() - began, last)
-            if last:
-                return self._result(passes, state, np.concatenate(triggers), new, cut_short)
-            if label is not None and found.size:
-                cluster.checkpoints.put(stage, found.arrays() | {"counts": np.array(state[1:])})
-
-    def _crowding(self, found: Found) -> Array:
-        return np.minimum(found.crowding(self.bank.window.stop), _DENSEST)
-
-    def _fitted(self, passes: Passes, found: Found, *, last: bool) -> Found:
-        """After some passes of the joint fit, and without those that no longer hold."""
-        (fewest, most), settled = _LAST_PASSES if last else _PASSES, _SETTLED[last]
-        found.figures["change"] = 0
-        for number in range(1, most + 1):
-            if not found.size:
-                break
-            crowding = self._crowding(found)
-
-            def work(
-                own: Found, rows: Array, crowding: Array = crowding, number: int = number
-            ) -> partial:
-                return partial(passes.follow_up.refitted, own, crowding[rows], mirror=number == 2)
-
-            found = Found.join(passes.over(found, passes.residual(found, crowding), work))
-            before, figures = found.size, found.figures
-            holds = figures["false_alarm_rate"] < self.false_alarm_rate
-            found = found.take(holds & (figures["persistence"] > PERSISTENT))
-            found = found.distinct(self.network, len(self.network.sites()), _DUPLICATE)
-            logger.debug(
-                "pass %d: %d of %d, change %s misfit %s crowding %.2f",
-                number,
-                found.size,
-                before,
-                np.percentile(figures["change"], [50, 90, 99, 100]).round(2),
-                np.percentile(figures["misfit"], [50, 90, 99, 100]).round(1),
-                np.median(crowding),
-            )
-            # In a crowd, the fits' errors are small against the confusion of what is not yet found.
-            unsettled = np.mean(figures["change"] > settled) > 0.01 or found.size < 0.99 * before
-            if number >= 2 and (not unsettled or (number >= fewest and np.median(crowding) > 0.05)):
-                break
-        if last:
-            return found
-        figures, spoilt = found.figures, found.contradicted > _SPOILT
-        figures["age"] += 1
-        logger.debug("spoilt %d, dropped %d", spoilt.sum(), (spoilt & (figures["age"] > 1)).sum())
-        return found.take(~spoilt | (figures["age"] == 1))
-
-    def _result(
-        self, passes: Passes, state: _State, triggers: Array, new: Found, cut_short: bool
+    def run(
+        self, cluster: Eager, data: SearchData, correlator: Correlator, label: str | None = "search"
     ) -> SearchResult:
+        """Search the `data` for the binaries that matter to the `correlator`, and those around them.
+
+        Each round is stored under the `label`, and a new call goes on from it.
+        """
+        window = data.model.chunking.window
+        passes = Passes(cluster, data, FollowUp(self.network, window, self.bank, self.false_alarm_rate))
+        state, stage = _State(passes.nothing(), Agenda.fresh(self.bank)), f"{label}-binaries"
+        if label is not None and (stored := cluster.checkpoints.find(stage)) is not None:
+            state = _State.from_arrays(stored)
+            logger.info("Resuming: the search has finished %d rounds", state.rounds)
+        while not state.ended:
+            began, before = time.monotonic(), state
+            state = self._round(passes, state, correlator.band)
+            if label is not None and state.found.size:
+                cluster.checkpoints.put(stage, state.arrays())
+            if cluster.progress:
+                _report(before, state, time.monotonic() - began)
+        return self._result(passes, state, correlator)
+
+    def _round(self, passes: Passes, state: _State, band: tuple[float, float]) -> _State:
+        found, agenda = state.found, state.agenda
+        crowding = found.crowding(self.bank.window.stop)
+        maps = passes.residual(found, crowding.max(initial=0), scanned=True)
+        gains = passes.gains(maps)
+        tiles = agenda.due(self.bank, gains)
+        triggers = passes.triggers(maps, tiles)
+        new = passes.follow(triggers, maps)
+        turn = (np.arange(found.size) + state.rounds) % _REST == 0
+        found = self._refitted(passes, found, crowding, maps, turn | (found.figures["change"] > _RESTING))
+        del maps
+
+        room = self.max_binaries - found.size
+        cut_short = new.size > room or state.rounds + 1 == _MOST_ROUNDS
+        found = Found.join([found, new.take(slice(room))])
+        matter = int(_reach(found, band).sum())
+        quiet = matter - state.most <= _FEW * state.most
+        ended = cut_short or (quiet and bool(tiles.all()))
+        found = self._settled(passes, found, *(_LAST if ended else _SETTLING))
+        # A new binary has one round in which the neighbour that spoils its fit may be found.
+        found.figures["age"] += 1
+        spoilt = (found.contradicted > _SPOILT) & (found.figures["age"] > 2) & (not ended)
+        agenda = agenda.after(self.bank, tiles, gains, Found.join([new, found.take(spoilt)]))
+        logger.debug("tiles %d (%.0fM) new %d spoilt %d matter %d crowd %.2f", tiles.sum(), self.bank.sizes()[tiles].sum() / 1e6, new.size, spoilt.sum(), matter, crowding.max(initial=0))
+        agenda = Agenda.fresh(self.bank) if quiet else agenda
+        counts = state.rounds + 1, max(state.most, matter), ended, cut_short
+        return _State(found.take(~spoilt), agenda, np.concatenate(triggers), *counts)
+
+    def _refitted(
+        self, passes: Passes, found: Found, crowding: Array, maps: Maps, wanted: Array
+    ) -> Found:
+        """After one pass over the `wanted` binaries, and without those that no longer hold."""
+
+        def work(own: Found, rows: Array) -> partial:
+            return partial(passes.follow_up.refitted, own, crowding[wanted][rows])
+
+        found = Found.join([found.take(~wanted), *passes.over(found.take(wanted), maps, work)[0]])
+        holds = found.figures["false_alarm_rate"] < self.false_alarm_rate
+        found = found.take(holds & (found.figures["persistence"] > PERSISTENT))
+        return found.distinct(self.network, len(self.network.sites()), _DUPLICATE)
+
+    def _settled(self, passes: Passes, found: Found, most: int, tolerance: float) -> Found:
+        """After at most so many passes of the joint fit."""
+        before = found.size
+        for _ in range(most):
+            moving = np.sum(found.figures["change"] > tolerance) + before - found.size
+            logger.debug("settle %d moving %d change %s misfit %s", found.size, moving, *(np.percentile(np.append(found.figures[n], 0), [50, 90, 99, 100]).round(1) for n in ("change", "misfit")))
+            if moving <= 0.01 * found.size:
+                break
+            before, crowding = found.size, found.crowding(self.bank.window.stop)
+            maps = passes.residual(found, crowding.max(initial=0))
+            found = self._refitted(passes, found, crowding, maps, np.ones(found.size, dtype=bool))
+        return found
+
+    def _result(self, passes: Passes, state: _State, correlator: Correlator) -> SearchResult:
         found = state.found.loudest_first()
-        crowding, binaries = self._crowding(found), found.binaries
+        crowding, binaries, missed = found.crowding(self.bank.window.stop), found.binaries, None
         covariance = np.empty((0, binaries.dimension, binaries.dimension))
         if found.size:
-            shards: list[Array] = []
-
-            def work(own: Found, rows: Array) -> partial:
-                shards.append(rows)
-                return partial(passes.follow_up.finished, own)
-
-            tied, covariances = zip(
-                *passes.over(found, passes.residual(found, crowding), work), strict=True
-            )
-            back = np.argsort(np.concatenate(shards))
-            binaries, covariance = (
-                FitCoordinates.join(tied).take(back),
-                np.concatenate(covariances)[back],
-            )
-        return SearchResult.of(
-            found, binaries, covariance, crowding, triggers, state.rounds, cut_short
-        )
+            maps = passes.residual(found, crowding.max())
+            pieces, back = passes.over(found, maps, lambda own, _: partial(passes.follow_up.finished, own))
+            binaries = FitCoordinates.join(own for own, _ in pieces).take(back)
+            covariance = np.concatenate([own for _, own in pieces])[back]
+            if not state.cut_short:
+                missed = estimate_missed(passes, correlator, found, binaries, covariance, maps)
+        own = state.triggers, state.rounds, state.cut_short
+        return SearchResult.of(found, binaries, covariance, crowding, *own)._replace(missed=missed)
 
 
-def _report(state: _State, triggers: int, new: int, seconds: float, last: bool) -> None:
-    """The gain of a round falls about fourfold, once the loud binaries are gone."""
-    left = 1 + np.log(max(new / max(_FEW * state.most, 1), 1)) / np.log(4)
-    outlook = "" if last else f"; about {left * seconds / 60:.1f} min left"
+def _reach(found: Found, band: tuple[float, float]) -> Array:
+    """A mask of the binaries that come into a `band` in Hz."""
+    elapsed = found.spans.T - found.binaries.reference_time[:, None]
+    first, last = found.binaries.chirp.evolve(elapsed)[1].T / (2 * np.pi)
+    return (last > band[0]) & (first < band[1])
+
+
+def _report(before: _State, state: _State, seconds: float) -> None:
+    """Say how a round went. Each gains about a quarter less than the one before."""
+    gain = max(state.most - before.most, 1) / max(_FEW * state.most, 1)
+    left = (1 + np.log(max(gain, 1)) / np.log(4 / 3 if state.most > 5000 else 5)) * seconds
     logger.info(
-        "Search, round %d: %d triggers, %d new binaries, %d in all%s",
-        *(state.rounds, triggers, new, state.found.size, outlook),
+        "Search, round %d: %d triggers, %d candidates, %d of them in the band%s",
+        *(state.rounds, len(state.triggers), state.found.size, state.most),
+        "" if state.ended else f"; about {left / 60:.1f} min left",
     )
