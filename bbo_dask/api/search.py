@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from bbo_dask.api.results import in_stages
 from bbo_dask.config import Config, checked_config
 from bbo_dask.execution.budget import Budget
 from bbo_dask.execution.placement import Placement
+from bbo_dask.graph import pipeline
 from bbo_dask.graph.data.survey import survey_graph
 from bbo_dask.graph.plan import Plan
 from bbo_dask.graph.representations.track_layout import TrackLayout
@@ -143,7 +144,10 @@ class DataSearch:
                 "%s is a stage of an older search, which is started anew", older
             )
             older.unlink()
-        found = self.search.run(cluster, self._data(cluster), f"search-{observed.window.stop!r}")
+        own = replace(self.plan, config=config, template=self.inputs.backgrounds.template)
+        filters = pipeline.correlator(cluster, own, config.correlation.band[1])
+        label = f"search-{observed.window.stop!r}"
+        found = self.search.run(cluster, self._data(cluster), filters, label)
         result = candidates_dataset(self.search, found, observed.offset)
         result.attrs |= provenance("search", config)
         messages = search_warnings.of_search(self.search, found, config, observed.offset)

@@ -16,7 +16,6 @@ from bbo_dask.config import Config
 from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.graph.search.rounds import Search
 
-_LOUD_TRIGGER = 70.0  # SNR², which noise does not reach in any bank
 _MANY_FAINT = 3
 _USUALLY_ASTRAY = 0.01  # of the candidates in a crowd, at most
 _USUALLY_UNTRUSTED = 0.1  # of their SNR²; a share by number would count the many faint ones
@@ -83,7 +82,7 @@ def _unexplained(
     power, times, frequencies = np.reshape(found.unexplained, (-1, 3)).T
     spread = search.bank.window.leakage / 2
     inside = (frequencies > band[0] - spread) & (frequencies < band[1] + spread)
-    if len(loud := np.flatnonzero(inside & (power > _LOUD_TRIGGER))):
+    if len(loud := np.flatnonzero(inside)):
         first = loud[0]
         yield (
             f"the search leaves power that none of its binaries explains, in {len(loud)} loud "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.search.bank import Bank, CoherentTile, newtonian_drift
+from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.arrays import Array
 

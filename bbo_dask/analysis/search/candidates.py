@@ -1,6 +1,6 @@
 """What a search has found, and the same as the columns of a catalog."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 

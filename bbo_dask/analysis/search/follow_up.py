@@ -127,7 +127,9 @@ class FollowUp:
             point, side[unsure] = fit.on_better_side(fit.at(), unsure)
             point = fit.descend(point, np.clip(0.01 * change, *_TOLERANCE))
             judged = self._judged(own, fit, point, data, side)
-            judged.figures["change"] = np.square(np.abs(point.signal - template)).sum(axis=(1, 2, 3))
+            judged.figures["change"] = np.square(np.abs(point.signal - template)).sum(
+                axis=(1, 2, 3)
+            )
             parts.append(judged)
         found = Found.join(parts)
         spans = within_band(self.window, found.binaries)

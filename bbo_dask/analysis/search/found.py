@@ -92,7 +92,9 @@ class Found(NamedTuple):
         time, seen = (start + stop) / 2, []
         times = time[:, None] + (stop - start)[:, None] * [-0.01, 0.01]
         for site in sites_of(network)[:sites]:
-            waves, later = (wave_time(network, site.detector, binaries.sky.k, times + dt) for dt in (0, 1))
+            waves, later = (
+                wave_time(network, site.detector, binaries.sky.k, times + dt) for dt in (0, 1)
+            )
             rate = binaries.chirp.evolve(waves - binaries.reference_time[:, None])[1] / (2 * np.pi)
             seen.append(rate * (later - waves))
         drift = np.diff(seen)[..., 0] / np.diff(times)[:, 0]
@@ -104,7 +106,9 @@ class Found(NamedTuple):
         The tracks are compared at the first so many `sites`.
         """
         ordered = self.loudest_first()
-        return ordered.take(distinct(ordered._tracks(network, sites), cells / np.ptp(ordered.spans, axis=0)))
+        return ordered.take(
+            distinct(ordered._tracks(network, sites), cells / np.ptp(ordered.spans, axis=0))
+        )
 
     def repeats(self, others: "Found", network: Network, cells: float) -> Array:
         """A mask of those whose track at the pair is one of the `others'`, to so many `cells`."""

@@ -132,7 +132,9 @@ class LocalFit:
         mirrored = self.at(own._replace(sky=SkyFrame(k, u, -v)), rows)
         margin = mirrored.cost - point.cost[rows]
         if (better := margin < 0).any():
-            point = point.with_rows(rows[better], self.at(mirrored.binaries.take(better), rows[better]))
+            point = point.with_rows(
+                rows[better], self.at(mirrored.binaries.take(better), rows[better])
+            )
         return point, np.abs(margin)
 
     def equations(self, point: Point, rows: Array) -> tuple[Array, Array]:

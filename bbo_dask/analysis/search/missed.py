@@ -153,7 +153,10 @@ class Census:
     def _sums(self, curve: Array, twins: Array | slice) -> tuple[Array, Array, Array]:
         """For one candidate in each cell: ⟨c⟩, and the Σ Ω and Σ Ω² of those missed beside it."""
         chance = completeness(curve, self._snr[..., twins] / self._distances[..., None])
-        omega, found = self._omega[..., twins] / self._distances[..., None] ** 2, chance.mean(axis=2)
+        omega, found = (
+            self._omega[..., twins] / self._distances[..., None] ** 2,
+            chance.mean(axis=2),
+        )
         missed = (1 - chance) / found.clip(_LEAST_CHANCE)[..., None]
         return found, (missed * omega).mean(axis=2), (missed * omega**2).mean(axis=2)
 

@@ -16,7 +16,6 @@ from scipy.special import ndtri
 from bbo_dask.analysis.search import stack_kernel
 from bbo_dask.analysis.search.bank import (
     EQUAL_MASSES,
-    Bank,
     CoherentTile,
     StackedTile,
     Tile,
@@ -102,9 +101,7 @@ class Stretch(NamedTuple):
 def scan(tiles: Sequence[Tile], stretch: Stretch) -> Array:
     """The distinct `TRIGGER`s of some `tiles`, the loudest first."""
     found = [
-        _coherent(tile, stretch)
-        if isinstance(tile, CoherentTile)
-        else _stacked(tile, stretch)
+        _coherent(tile, stretch) if isinstance(tile, CoherentTile) else _stacked(tile, stretch)
         for tile in tiles
     ]
     return merged_triggers([each for rows in found for each in rows])
@@ -124,7 +121,9 @@ def _thresholds(sums: int, levers: Array, baselines: Array) -> tuple[float, floa
     """In σ, for the pair and the network, where each template takes part in so many `sums`."""
     directions = 1 + (np.abs(levers).max() * np.abs(baselines).max() / _OVERSAMPLING) ** 2 * np.pi
     trials = max(sums, _FEWEST_TRIALS)
-    return -ndtri(_PAIR_PEAKS / trials), -ndtri(_FALSE_TRIGGERS / trials / max(directions, 3 * _FEWEST_TRIALS))
+    return -ndtri(_PAIR_PEAKS / trials), -ndtri(
+        _FALSE_TRIGGERS / trials / max(directions, 3 * _FEWEST_TRIALS)
+    )
 
 
 def _plan(length: int) -> tuple[Array, ...]:

@@ -85,5 +85,7 @@ class Blind:
     def _found(self, cluster: Eager, content: Any, filters: Correlator, label: str) -> SearchResult:
         model = TrackModel(self.search.network, self.chunking)
         if isinstance(content, SimulatedChunks):
-            return self.search.run(cluster, from_chunks(cluster, model, content, filters), label)
-        return self.search.run(cluster, from_spectrum(cluster, model, content.for_fit), label)
+            data = from_chunks(cluster, model, content, filters)
+        else:
+            data = from_spectrum(cluster, model, content.for_fit)
+        return self.search.run(cluster, data, filters, label)

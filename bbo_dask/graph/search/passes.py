@@ -15,7 +15,7 @@ import numpy as np
 from bbo_dask.analysis.data.recorded_chunks import subtracted_spans
 from bbo_dask.analysis.representations.tracks import TrackModel
 from bbo_dask.analysis.search.acquisition import seen_as
-from bbo_dask.analysis.search.bank import LONGEST_SCAN, Bank, Tile
+from bbo_dask.analysis.search.bank import LONGEST_SCAN, Tile
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
 from bbo_dask.analysis.search.follow_up import FollowUp
 from bbo_dask.analysis.search.found import FIGURES, Found
@@ -117,7 +117,11 @@ class Passes:
         """Subtract the binaries, and measure the noise, of which they take up to `crowding`."""
         model, samples, recorded = self.data
         parameters, lowest = found.binaries.parameters(), 1 - crowding
-        spans = subtracted_spans(self._chunking, parameters) if recorded else self._chunking.window.span(parameters)
+        spans = (
+            subtracted_spans(self._chunking, parameters)
+            if recorded
+            else self._chunking.window.span(parameters)
+        )
         return [
             [
                 self.cluster.submit(

@@ -16,16 +16,16 @@ import numpy as np
 
 from bbo_dask.analysis.estimate.correlation import Correlator
 from bbo_dask.analysis.search.agenda import Agenda
-from bbo_dask.analysis.search.scan import TRIGGER
-from bbo_dask.graph.search.injections import estimate_missed
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.candidates import SearchResult
 from bbo_dask.analysis.search.follow_up import PERSISTENT, FollowUp
 from bbo_dask.analysis.search.found import Found
+from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.arrays import Array
 from bbo_dask.execution.budget import Budget
 from bbo_dask.graph.representations.budget import PROCESS_BYTES
 from bbo_dask.graph.runners import Eager
+from bbo_dask.graph.search.injections import estimate_missed
 from bbo_dask.graph.search.passes import SHARD, Maps, Passes, SearchData
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.chunking import Chunking
@@ -107,7 +107,9 @@ class Search:
         Each round is stored under the `label`, and a new call goes on from it.
         """
         window = data.model.chunking.window
-        passes = Passes(cluster, data, FollowUp(self.network, window, self.bank, self.false_alarm_rate))
+        passes = Passes(
+            cluster, data, FollowUp(self.network, window, self.bank, self.false_alarm_rate)
+        )
         state, stage = _State(passes.nothing(), Agenda.fresh(self.bank)), f"{label}-binaries"
         if label is not None and (stored := cluster.checkpoints.find(stage)) is not None:
             state = _State.from_arrays(stored)
@@ -130,7 +132,9 @@ class Search:
         triggers = passes.triggers(maps, tiles)
         new = passes.follow(triggers, maps)
         turn = (np.arange(found.size) + state.rounds) % _REST == 0
-        found = self._refitted(passes, found, crowding, maps, turn | (found.figures["change"] > _RESTING))
+        found = self._refitted(
+            passes, found, crowding, maps, turn | (found.figures["change"] > _RESTING)
+        )
         del maps
 
         room = self.max_binaries - found.size
@@ -144,7 +148,15 @@ class Search:
         found.figures["age"] += 1
         spoilt = (found.contradicted > _SPOILT) & (found.figures["age"] > 2) & (not ended)
         agenda = agenda.after(self.bank, tiles, gains, Found.join([new, found.take(spoilt)]))
-        logger.debug("tiles %d (%.0fM) new %d spoilt %d matter %d crowd %.2f", tiles.sum(), self.bank.sizes()[tiles].sum() / 1e6, new.size, spoilt.sum(), matter, crowding.max(initial=0))
+        logger.debug(
+            "tiles %d (%.0fM) new %d spoilt %d matter %d crowd %.2f",
+            tiles.sum(),
+            self.bank.sizes()[tiles].sum() / 1e6,
+            new.size,
+            spoilt.sum(),
+            matter,
+            crowding.max(initial=0),
+        )
         agenda = Agenda.fresh(self.bank) if quiet else agenda
         counts = state.rounds + 1, max(state.most, matter), ended, cut_short
         return _State(found.take(~spoilt), agenda, np.concatenate(triggers), *counts)
@@ -167,7 +179,15 @@ class Search:
         before = found.size
         for _ in range(most):
             moving = np.sum(found.figures["change"] > tolerance) + before - found.size
-            logger.debug("settle %d moving %d change %s misfit %s", found.size, moving, *(np.percentile(np.append(found.figures[n], 0), [50, 90, 99, 100]).round(1) for n in ("change", "misfit")))
+            logger.debug(
+                "settle %d moving %d change %s misfit %s",
+                found.size,
+                moving,
+                *(
+                    np.percentile(np.append(found.figures[n], 0), [50, 90, 99, 100]).round(1)
+                    for n in ("change", "misfit")
+                ),
+            )
             if moving <= 0.01 * found.size:
                 break
             before, crowding = found.size, found.crowding(self.bank.window.stop)
@@ -181,7 +201,9 @@ class Search:
         covariance = np.empty((0, binaries.dimension, binaries.dimension))
         if found.size:
             maps = passes.residual(found, crowding.max())
-            pieces, back = passes.over(found, maps, lambda own, _: partial(passes.follow_up.finished, own))
+            pieces, back = passes.over(
+                found, maps, lambda own, _: partial(passes.follow_up.finished, own)
+            )
             binaries = FitCoordinates.join(own for own, _ in pieces).take(back)
             covariance = np.concatenate([own for _, own in pieces])[back]
             if not state.cut_short:
