@@ -130,6 +130,9 @@ class FollowUp:
             judged.figures["change"] = np.square(np.abs(point.signal - template)).sum(
                 axis=(1, 2, 3)
             )
+            # One whose own subtraction has lowered the noise that much is as good as new.
+            risen = judged.figures["power"] > 2 * own.figures["power"]
+            judged.figures["change"] += risen * _FIRST_ERROR * judged.figures["power"]
             parts.append(judged)
         found = Found.join(parts)
         spans = within_band(self.window, found.binaries)

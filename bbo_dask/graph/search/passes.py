@@ -34,7 +34,7 @@ SHARD = 1024  # binaries or triggers in a task, at most
 _SMALLEST_SHARD, _FEWEST_SHARDS = 128, 8
 _SAME_TRACK = 3.0  # in 1/span Hz: of new binaries that the pair sees so, the fainter waits a round
 _GHOST = 0.08  # of `Found.contradicted`
-_GHOST_TRACK = 100.0  # in 1/span Hz
+NEIGHBOURING = 100.0  # in 1/span Hz: tracks so near may spoil each other's fits
 
 Maps = list[list[Any]]  # [chunk][site]: handles of a `Residual` and, if asked for, a `Whitened`
 
@@ -202,7 +202,7 @@ class Passes:
         doubtful, power = found.contradicted > _GHOST, found.figures["power"]
         clear = found.take(~doubtful)
         waiting = found.take(doubtful & (power > 0.5 * power[~doubtful].max(initial=0)))
-        return Found.join([clear, waiting.distinct(self._network, 1, _GHOST_TRACK)]).loudest_first()
+        return Found.join([clear, waiting.distinct(self._network, 1, NEIGHBOURING)]).loudest_first()
 
     def over(
         self, found: Found, maps: Maps, work: Callable[[Found, Array], Callable[[Blocks], Any]]

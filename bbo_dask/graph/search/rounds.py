@@ -26,7 +26,7 @@ from bbo_dask.execution.budget import Budget
 from bbo_dask.graph.representations.budget import PROCESS_BYTES
 from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search.injections import estimate_missed
-from bbo_dask.graph.search.passes import SHARD, Maps, Passes, SearchData
+from bbo_dask.graph.search.passes import NEIGHBOURING, SHARD, Maps, Passes, SearchData
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.sources.binaries import FitCoordinates
@@ -41,6 +41,7 @@ _FEW = 1e-3  # of the candidates that matter: a round that adds no more is the l
 _SETTLING, _LAST = (8, 30.0), (20, 0.3)
 _RESTING, _REST = 1.0, 3  # a binary that has changed by less is fitted every so many rounds
 _SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
+_RETRIES = 2
 _DUPLICATE = 0.25  # in 1/span Hz, at all sites
 # CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
 _PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of the observation
@@ -54,6 +55,7 @@ class _State(NamedTuple):
     triggers: Array = np.empty(0, TRIGGER)
     rounds: int = 0
     most: int = 0  # binaries that matter, in any round
+    retries: int = 0  # times that all spoilt binaries were put back
     ended: bool = False
     cut_short: bool = False
 
@@ -64,10 +66,10 @@ class _State(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> "_State":
-        rounds, most, ended, cut_short = arrays["counts"].tolist()
+        *counts, ended, cut_short = arrays["counts"].tolist()
         triggers = np.ascontiguousarray(arrays["triggers"]).view(TRIGGER)
         own = Found.from_arrays(arrays), Agenda(*arrays["agenda"]), triggers
-        return cls(*own, rounds, most, bool(ended), bool(cut_short))
+        return cls._make([*own, *counts, bool(ended), bool(cut_short)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,14 +141,19 @@ class Search:
 
         room = self.max_binaries - found.size
         cut_short = new.size > room or state.rounds + 1 == _MOST_ROUNDS
+        # A neighbour that has just been found may mend a binary's misfit.
+        found.figures["age"][found.repeats(new, self.network, NEIGHBOURING)] = 0
         found = Found.join([found, new.take(slice(room))])
         matter = int(_reach(found, band).sum())
         quiet = matter - state.most <= _FEW * state.most
-        ended = cut_short or (quiet and bool(tiles.all()))
-        found = self._settled(passes, found, *(_LAST if ended else _SETTLING))
-        # A new binary has one round in which the neighbour that spoils its fit may be found.
+        found = self._settled(passes, found, *_SETTLING)
         found.figures["age"] += 1
-        spoilt = (found.contradicted > _SPOILT) & (found.figures["age"] > 2) & (not ended)
+        spoilt = found.contradicted > _SPOILT
+        retried = quiet and state.retries < _RETRIES and spoilt.sum() > _FEW * found.size
+        if ended := cut_short or (quiet and bool(tiles.all()) and not retried):
+            found = self._settled(passes, found, *_LAST)
+            spoilt = np.zeros(found.size, dtype=bool)
+        spoilt &= retried | (found.figures["age"] > 2) & (not quiet)
         agenda = agenda.after(self.bank, tiles, gains, Found.join([new, found.take(spoilt)]))
         logger.debug(
             "tiles %d (%.0fM) new %d spoilt %d matter %d crowd %.2f",
@@ -158,7 +165,13 @@ class Search:
             crowding.max(initial=0),
         )
         agenda = Agenda.fresh(self.bank) if quiet else agenda
-        counts = state.rounds + 1, max(state.most, matter), ended, cut_short
+        counts = (
+            state.rounds + 1,
+            max(state.most, matter),
+            state.retries + retried,
+            ended,
+            cut_short,
+        )
         return _State(found.take(~spoilt), agenda, np.concatenate(triggers), *counts)
 
     def _refitted(
