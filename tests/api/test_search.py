@@ -208,7 +208,7 @@ def test_a_blind_run_on_tracks_has_the_data_of_the_truth_and_resumes(client, tmp
 
 @pytest.mark.parametrize("config", [BLIND, TRACKS], ids=["spectrum", "tracks"])
 def test_each_cell_of_a_blind_sweep_searches_its_own_data(client, config, tmp_path):
-    config = config.updated({"foreground.catalog": BINARIES})
+    config = config.updated({"foreground.catalog": BINARIES, "noise.method": "spectrum"})
     blind = sweep(config, client, realizations=2, out=tmp_path)
     known = sweep(config.updated({"search.enabled": False}), client, realizations=2)
     assert (abs(blind["omega_hat"] - known["omega_hat"]) < 0.01 * known["omega_sigma"]).all()
@@ -238,10 +238,11 @@ def test_what_was_missed_is_taken_off_where_the_search_estimates_it(
 ):
     searched, missed = Search.run, SimpleNamespace(omega=3e-16, sigma=2e-16, caution="it is rough")
     monkeypatch.setattr(Search, "run", lambda *given: searched(*given)._replace(missed=missed))
+    short = data.isel(time=slice(8000))
     with pytest.warns(UserWarning) as said:
         results = {
             "run": run(TRACKS.updated({"foreground.count": 0}), client, out=tmp_path / "run"),
-            "analyze": analyze(data, None, SMALL, client, out=tmp_path / "analyze"),
+            "analyze": analyze(short, None, SMALL, client, out=tmp_path / "analyze"),
         }
     assert [str(each.message) for each in said].count("it is rough") == 2
     stated = re.search(r"upwards by about ([\d.]+)σ", results["analyze"].attrs["warnings"])[1]
@@ -285,7 +286,7 @@ def test_a_drawn_sky_fills_the_band_searched_and_a_dry_run_gives_its_cost():
 
 @pytest.mark.parametrize("omega", [0, 1e-13])
 def test_data_with_no_binaries_give_no_candidates(client, omega, tmp_path):
-    config = BLIND.updated({"foreground.count": 0, "background.omega": omega})
+    config = TRACKS.updated({"foreground.count": 0, "background.omega": omega})
     result = run(config, client, out=tmp_path)
     assert result["n_candidates"] == 0
     assert abs(result["omega_hat"] - omega) < 4 * result["omega_sigma"]
