@@ -1,280 +1,333 @@
-"""The search's kernels, on spectra that are drawn here."""
+"""The search's core, on chunks of data that are drawn here."""
+
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
-import scipy.fft
 from catalogs import NETWORK
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bbo_dask import Config
-from bbo_dask.analysis.estimate.correlation import Correlator
-from bbo_dask.analysis.representations.spectra import SpectralModel
-from bbo_dask.analysis.search.bank import Bank
-from bbo_dask.analysis.search.blocks import BLOCKS, Blocks, whole_span
-from bbo_dask.analysis.search.local_fit import LocalFit, aligned
-from bbo_dask.analysis.search.reacquisition import UNEVEN, _turned_to, imbalance, reacquired
-from bbo_dask.analysis.search.residual import Found, Residual
-from bbo_dask.analysis.search.scan import scan
-from bbo_dask.analysis.search.significance import local_floor, persists
+from bbo_dask.analysis.estimate.correlation import FLAT, Correlator
+from bbo_dask.analysis.representations.tracks import TrackModel
+from bbo_dask.analysis.search import missed
+from bbo_dask.analysis.search.bank import Bank, CoherentTile, newtonian_drift
+from bbo_dask.analysis.search.blocks import heterodyned
+from bbo_dask.analysis.search.follow_up import FollowUp
+from bbo_dask.analysis.search.local_fit import LocalFit
+from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
+from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.residual import Measured, rendered
+from bbo_dask.analysis.search.significance import misfit, persistence
+from bbo_dask.analysis.search.spans import within_band
+from bbo_dask.analysis.search.sphere import step_on_sphere
 from bbo_dask.api.cautions import band_overlap
+from bbo_dask.api.results import in_stages
+from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.graph.runners import Eager
-from bbo_dask.graph.search.rounds import Search
-from bbo_dask.instrument.spectrum import Spectrum, band_bins
+from bbo_dask.graph.search.passes import Passes
+from bbo_dask.graph.search.rounds import Search, SearchData
+from bbo_dask.instrument.spectrum import Spectrum
 from bbo_dask.io.results.checkpoints import Checkpoints
-from bbo_dask.signals.heterodyne import occupied_bins
-from bbo_dask.signals.tracks import observed_snr
+from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.window import Window
 from bbo_dask.simulation.matching import match
-from bbo_dask.sources.background import PowerLaw
 from bbo_dask.sources.binaries import SourceParameters
 from bbo_dask.sources.effects import Effects
 from bbo_dask.sources.population import isotropic_angles
 from bbo_dask.sources.waveform import chirp_mass_and_eta, time_to_coalescence
 
-WINDOW = Window(1e5, 0.4, 0.05)
-NARROW = Bank(WINDOW, (0.298, 0.303), (0.8, 2.0), 256)
-SPINNING = Bank(Window(1e5, 0.65, 0.05), (0.34, 0.36), (0.8, 60), 64, spins=True)
+NARROW = Bank(Window(1e5, 2.0, 0.05), (0.29, 0.31), (0.8, 2.0), 256)
+WIDE = Bank(Window(1e5, 2.0, 0.05), (0.16, 0.6), (30, 300), 256)
+SPINNING = Bank(Window(1e5, 2.0, 0.05), (0.3, 0.4), (8, 60), 64, spins=True)
+LONG = Bank(Window(1e6, 2.0), (0.24, 0.28), (2.2, 4.0), 256)
 
 
-def sky(rng, *rows, window=WINDOW):
-    """Rows of the two masses, the frequency at t = 0 and the SNR."""
-    mass_1, mass_2, frequency, snr = np.array(rows, dtype=float).T
+def model_of(bank, chunk=1e6):
+    return TrackModel(NETWORK, Chunking.covering(bank.window, bank.frequencies, chunk))
+
+
+@cache
+def correlator(band):
+    return Correlator(NETWORK, band_overlap(Config()), template=FLAT, band=band, sub_bands=1)
+
+
+def sky(rng, bank, *rows):
+    """Rows of the two masses, the frequency at t = 0, the SNR in the band, and any two spins."""
+    mass_1, mass_2, frequency, snr, *spins = np.array(rows, dtype=float).T
     binaries = SourceParameters.from_masses(
         mass_1,
         mass_2,
+        Effects(spins=bool(spins)),
         luminosity_distance=np.ones(len(snr)),
         coalescence_time=time_to_coalescence(*chirp_mass_and_eta(mass_1, mass_2), frequency),
         **isotropic_angles(rng, len(snr)),
+        **dict(zip(("chi_1", "chi_2"), spins, strict=False)),
     )
-    return binaries._replace(luminosity_distance=observed_snr(binaries, NETWORK, window) / snr)
+    return binaries._replace(luminosity_distance=band_snr(bank, binaries) / snr)
 
 
-def spinning_sky(rng, *rows):
-    """As `sky`, with the two spins at the end of each row."""
-    plain = sky(rng, *(row[:4] for row in rows), window=SPINNING.window)
-    mass_1, mass_2, _, _, chi_1, chi_2 = np.array(rows, dtype=float).T
-    columns = {name: getattr(plain, name) for name in plain._fields[:7]}
-    return SourceParameters.from_masses(
-        mass_1, mass_2, Effects(spins=True), chi_1=chi_1, chi_2=chi_2, **columns
-    )
+def band_snr(bank, binaries):
+    model = model_of(bank)
+    own = model.chunking.window.fit_coordinates(binaries)
+    factor = model.fisher_blocks(own)[0][:, :, :-1]
+    return np.linalg.norm(factor @ own.linear_part()[..., None], axis=(1, 2))
 
 
-def signal(binaries, window=WINDOW):
-    model, bins = (
-        SpectralModel(NETWORK, window, (0.2, 0.4)),
-        range(1, round(window.stop * window.nyquist)),
-    )
-    occupied, weights = occupied_bins(binaries, window), model.whitening(bins)
-    return model.templates(
-        window.fit_coordinates(binaries), occupied, weights, NETWORK.sensitive_channels
-    ).total()
+def drawn(model, binaries, rng=None):
+    """Each chunk's samples, with noise if there is an `rng`."""
+    chunking, chunks = model.chunking, []
+    own = chunking.window.fit_coordinates(binaries)
+    for index in range(chunking.chunks):
+        samples = np.concatenate([rendered(model, False, index, s, own) for s in sites_of(NETWORK)])
+        if rng is not None:
+            noise = rng.standard_normal((*samples.shape, 2), dtype=np.float32)
+            samples += noise.view(np.complex64)[..., 0] * chunking.taper(index)
+        chunks.append(samples)
+    return SearchData(model, chunks, False)
 
 
-def noise(rng, window=WINDOW):
-    count = round(window.stop * window.nyquist)
-    series = rng.standard_normal((4, 2, 2 * count)).view(complex)
-    series *= window.taper_at(np.arange(count) * window.stop / count)
-    return scipy.fft.fft(series, norm="ortho")[..., 1:]
+def searched(bank, binaries, rng, cluster=None, chunk=1e6, band=None):
+    data = drawn(model_of(bank, chunk), binaries, rng)
+    filters = correlator(band or (max(bank.frequencies[0], 0.2), min(bank.frequencies[1], 0.5)))
+    return Search(NETWORK, bank, 0.01, 10**6).run(cluster or Eager(), data, filters)
 
 
-def searched(rng, truth, bank):
-    data = Spectrum(1, signal(truth, bank.window).values + noise(rng, bank.window))
-    return Search(NETWORK, bank, 0.01, 600).run(Eager(), data)
+def matched(bank, truth, found):
+    """Each true binary's candidate, or −1."""
+    window, band = model_of(bank).chunking.window, bank.frequencies
+    return match(
+        NETWORK, window, band, band, truth, found.parameters, lambda calls: [c() for c in calls]
+    ).candidate
 
 
-def assert_all_found(harvest, truth, window=WINDOW):
-    """A fit of nine numbers leaves a χ² of about nine for each binary."""
-    count = len(truth.phase)
-    assert len(harvest.candidates) == count
-    left = signal(truth, window).values - signal(harvest.parameters, window).values
-    assert np.sum(np.abs(left) ** 2) < 9 * count + 5 * np.sqrt(18 * count)
+def left_over(bank, truth, found):
+    """The SNR² of the true signals less the candidates'."""
+    one, other = (drawn(model_of(bank), each).samples for each in (truth, found.parameters))
+    return np.sum(np.abs(np.subtract(one, other)) ** 2)
 
 
-@given(st.floats(0.2, 0.5), st.floats(0.8, 300), st.sampled_from([1e4, 1e5, 1e6]))
-def test_the_ladder_holds_every_chirp_once(frequency, mass, duration):
-    bank = Bank(Window(duration, 2.6, 0.05), (0.2, 0.5), (0.8, 300), 256)
-    binary = sky(np.random.default_rng(0), (mass * 2**0.2, mass * 2**0.2, frequency, 1))
-    _, (drift,) = binary.chirp(np.zeros(1)).frequency_and_drift()
-    own = [t for t in bank.tiles if t.low <= frequency < t.high and t.slowest <= drift < t.fastest]
-    assert len(own) == 1
-    assert (own[0].fastest - own[0].slowest) / own[0].drifts <= 3.001 * (
-        own[0].stretches / duration
-    ) ** 2
+@given(st.floats(0.165, 0.55), st.floats(0.8, 100), st.sampled_from([2e4, 1e5, 2e6, 1e7]))
+def test_the_bank_holds_every_chirp(frequency, mass, duration):
+    bank = cached_bank(duration)
+    drift = newtonian_drift(mass, frequency)
+    assert bank.tiles_at(np.array([frequency]), np.array([drift])).any()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_trigger_has_the_power_of_its_binary(seed):
-    rng = np.random.default_rng(seed)
-    data = signal(sky(rng, (1.4, 1.3, rng.uniform(0.299, 0.301), 12 + 10 * seed)))
-    weighted = Residual(data, NETWORK, NARROW).for_scan()
-    loudest = max(trigger for tile in NARROW.tiles for trigger in scan(NARROW, tile, weighted))
-    # The grid loses up to 19 % in frequency and 12 % in drift, and the taper 4 %.
-    assert 0.68 < loudest.power / np.sum(np.abs(data.values[:2]) ** 2) < 1
-
-
-@pytest.mark.parametrize("masses", [(1.4, 1.3), (60, 40)])
-def test_a_subtraction_leaves_nothing_of_a_spectrum_in_double_precision(masses):
-    """Each of the three spectra cuts off the skirts of the taper, at 1e-5 of its amplitude."""
-    rng = np.random.default_rng(0)
-    truth, other = (sky(rng, (*masses, frequency, 1e4)) for frequency in (0.2, 0.21))
-    residual = Residual(signal(truth), NETWORK, NARROW)
-    right, wrong = (Found(WINDOW.fit_coordinates(each), np.ones(3)) for each in (truth, other))
-    residual.subtract([wrong])
-    residual.subtract([right], instead_of=[wrong])
-    assert np.linalg.norm(residual.spectrum.values) < 3 * 1e-5 * 1e4
-
-
-def test_the_floor_follows_a_background_that_the_pair_shares():
-    rng = np.random.default_rng(0)
-    data = noise(rng)
-    data[:2] += 2 * noise(rng)[0]
-    residual = Residual(Spectrum(1, data), NETWORK, Bank(WINDOW, (0.2, 0.39), (0.8, 2), 256))
-    floors = 1 / residual.weights.view(range(20000, 38000)) / WINDOW.variance_factor
-    np.testing.assert_allclose(floors.mean(axis=1), [9, 1, 1, 1], rtol=0.03)
-
-
-@pytest.mark.parametrize(("level", "expected"), [(1, 1), (10, 10)])
-def test_the_local_floor_rises_only_with_power_on_the_track(level, expected):
-    left = np.random.default_rng(0).standard_normal((8, 192)).view(complex)
-    left[:, :48] *= level**0.5
-    left[:, 48:] *= 30
-    track = np.broadcast_to(np.arange(96) < 48, left.shape) + 0j
-    # The mean of 384 exponential numbers scatters by 5 %.
-    assert local_floor(left, track) == pytest.approx(expected, rel=0.2 * (level > 1))
-
-
-def test_power_in_one_place_is_no_binary():
-    template = np.ones((8, 96), dtype=complex)
-    glitch = np.where(np.arange(96) < 30, 3.2, 0) * template
-    assert persists(template, template) and not persists(glitch, template)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_two_binaries_within_a_bin(seed):
-    rng = np.random.default_rng(seed)
-    truth = sky(rng, (1.4, 1.4, 0.3, 300), (1.4, 1.4, 0.3 + rng.uniform(0.1, 1) * 1e-5, 200))
-    assert_all_found(searched(rng, truth, NARROW), truth)
-
-
-def test_faint_binaries_beside_a_loud_one():
-    """At SNR 10 about 85 % are found; of six, at least three in 99 % of all draws."""
-    rng = np.random.default_rng(0)
-    faint = [(1.4, 1.3 + 0.03 * n, 0.3 + 3e-5 * n, 10) for n in (-5, -3, -1, 1, 3, 5)]
-    truth = sky(rng, (1.4, 1.4, 0.3, 1000), *faint)
-    harvest = searched(rng, truth, NARROW)
-    powers = [each.power for each in harvest.candidates]
-    assert 4 <= len(powers) <= 7 and powers[0] > 9e5 and max(powers[1:]) < 200
-    assert harvest.faint == len(powers) - 1
-    left = signal(truth).values - signal(harvest.parameters).values
-    assert np.sum(np.abs(left) ** 2) < 100 * (7 - len(powers)) + 30 * len(powers)
-
-
-def test_binaries_across_the_edges_are_found_and_those_beyond_do_no_harm():
-    rng = np.random.default_rng(0)
-    inside = (1.4, 1.4, 0.2972, 500), (1.4, 1.3, 0.3028, 500)
-    truth = sky(rng, *inside, (1.4, 1.4, 0.29, 1000), (1.4, 1.4, 0.31, 1000))
-    harvest = searched(rng, truth, Bank(WINDOW, NARROW.frequencies, (0.8, 30), 64))
-    assert_all_found(harvest, truth.take(slice(2)))
-
-
-def test_black_holes_that_pass_in_hours():
-    rng, window = np.random.default_rng(0), Window(3e4, 1.0, 0.05)
-    truth = sky(rng, (90, 60, 0.26, 20000), (150, 140, 0.16, 100), window=window)
-    assert (truth.coalescence_time < window.stop).all()
-    harvest = searched(rng, truth, Bank(window, (0.25, 0.35), (20, 300), 32))
-    assert_all_found(harvest, truth, window)
+@cache
+def cached_bank(duration):
+    return Bank(Window(duration, 2.0), (0.16, 0.6), (0.8, 300), 256)
 
 
 @pytest.mark.parametrize(
-    ("pair", "spins", "snr"),
+    ("bank", "row", "chunk"),
     [
-        pytest.param((35, 12), (0.4, -0.3), 2000, id="beyond what eta can mimic"),
-        pytest.param((76, 43), (-0.4, -0.4), 9000, id="hidden by its own floor"),
+        (NARROW, (1.4, 1.3, 0.3, 0.1), 1e6),
+        (LONG, (3.5, 3.0, 0.245, 0.1), 3e5),
+        (WIDE, (60, 50, 0.19, 0.1), 1e6),  # summed sample by sample
+        (replace(WIDE, window=Window(1e6, 2.0)), (20, 15, 0.17, 0.1), 5e5),  # and in both ways
     ],
 )
-def test_a_loud_spinning_binary_is_one_candidate_if_the_bank_has_spins(pair, spins, snr):
-    rng, window = np.random.default_rng(0), SPINNING.window
-    truth = spinning_sky(rng, (*pair, 0.32, snr, *spins), (1.4, 1.4, 0.35, 100, 0, 0))
-    harvest = searched(rng, truth, SPINNING)
-    assert_all_found(harvest, truth, window)
-    found = harvest.columns(NETWORK, window, 0)
-    # χ₁ − χ₂ is not fitted. By the 1.5PN term, χ_eff makes up for it with a part of `spin_skew`.
-    share = 76 * truth.eta[0] / (113 - 76 * truth.eta[0])
-    allowed = 4 * found["sigma_chi_eff"][0] + share * abs(truth.spin_skew[0])
-    assert abs(found["chi_1"][0] - truth.chi_eff[0]) < allowed
-    assert found["chi_1"][1] == 0
-    miss = chirp_mass_and_eta(found["mass_1"], found["mass_2"])[0] - truth.chirp_mass
-    assert (np.abs(miss) < 4 * found["sigma_chirp_mass"]).all()
+def test_blocks_hold_the_exact_template_across_chunks(bank, row, chunk):
+    model = model_of(bank, chunk)
+    truth, window = sky(np.random.default_rng(1), bank, row), model.chunking.window
+    chunks = [
+        [
+            Measured(
+                model, index, place, samples[NETWORK.rows(site.channels.detectors)], 1, patchy=False
+            ).residual()
+            for place, site in enumerate(sites_of(NETWORK))
+        ]
+        for index, samples in enumerate(drawn(model, truth).samples)
+    ]
+    own = window.fit_coordinates(truth)
+    fit = LocalFit(NETWORK, own, heterodyned(chunks, NETWORK, own, within_band(window, own), 32))
+    template = fit.template(np.zeros((1, 3)))
+    assert np.sum(np.abs(fit.data - template) ** 2) < 1e-3 * np.sum(np.abs(template) ** 2)
+    # The passband's ramps and the pair's faint modes are left out.
+    assert np.linalg.norm(template) == pytest.approx(0.1, rel=0.05)
 
 
-def test_a_stored_round_goes_on_as_if_it_had_never_stopped(tmp_path):
-    rng, bank = np.random.default_rng(0), SPINNING
-    rows = (35, 12, 0.32, 2000, 0.4, -0.3), (1.4, 1.4, 0.35, 100, 0, 0), (1.4, 1.2, 0.345, 40, 0, 0)
-    data = Spectrum(
-        1, signal(spinning_sky(rng, *rows), bank.window).values + noise(rng, bank.window)
+@pytest.mark.parametrize("level", [1, 30])
+def test_the_weights_follow_the_noise_and_spare_a_glitch(level):
+    model, rng = model_of(WIDE), np.random.default_rng(2)
+    samples = drawn(model, sky(rng, WIDE, (60, 50, 0.19, 1e-3)), rng).samples[0][:2] * level**0.5
+    samples[..., samples.shape[-1] // 4] += 1e3 * level**0.5
+    weights = Measured(model, 0, 0, samples, 0.5, patchy=True).residual().cells[..., 4] * level
+    count, bins = len(weights), slice(100, -100)
+    # The glitch's patches, a fifth of all, count as 1.5 times the level.
+    assert weights[count // 2 : -5, bins].mean() == pytest.approx(1 - 0.2 * 0.5, abs=0.05)
+    assert weights[count // 4, bins].max() < 0.02
+
+
+@pytest.mark.parametrize(("bank", "row"), [(NARROW, (1.4, 1.3, 0.3)), (LONG, (3.5, 3.0, 0.245))])
+def test_a_trigger_has_the_power_and_the_chirp_of_its_binary(bank, row):
+    rng, model = np.random.default_rng(3), model_of(bank)
+    truth = sky(rng, bank, (*row, 20))
+    passes = Passes(
+        Eager(), drawn(model, truth, rng), FollowUp(NETWORK, model.chunking.window, bank, 1)
     )
-    search, home = Search(NETWORK, bank, 0.01, 600), Eager(checkpoints=Checkpoints(tmp_path))
-    whole = search.run(Eager(), data, home)
-    assert sorted(home.checkpoints.find("search-rounds")["have_spins"]) == [0, 0, 1]
-    # With no data left, all that it finds must come from the stage.
-    resumed = search.run(Eager(), Spectrum(1, 0 * data.values), home)
-    np.testing.assert_equal(resumed[1:], whole[1:])
-    np.testing.assert_equal(*(each.columns(NETWORK, bank.window, 0) for each in (resumed, whole)))
+    maps = passes.residual(passes.nothing(), 0, scanned=True)
+    best = passes.triggers(maps, np.ones(len(bank.tiles), dtype=bool))[0][0]
+    # The grids lose up to half, and the noise scatters 400 by 2√400.
+    assert 200 - 3 * 40 < best["power"] < 400 + 3 * 40
+    assert (best["segments"] == 1) == isinstance(bank.tiles[0], CoherentTile)
+    frequency, drift = truth.chirp(best["time"]).frequency_and_drift()
+    assert best["frequency"] == pytest.approx(frequency[0], abs=1e-4 * 0.3 + 500 * drift[0])
+    assert best["drift"] == pytest.approx(drift[0], abs=2e-10)
 
 
-def test_the_errors_describe_the_scatter():
+@given(st.integers(0, 1000))
+def test_merging_equals_comparing_all_pairs(seed):
+    rng, count = np.random.default_rng(seed), 60
+    frequency, drift = 0.3 + 1e-4 * rng.random(count), 1e-8 + 1e-10 * rng.random(count)
+    tracks = Tracks(*np.broadcast_arrays(1e5, frequency, drift, 0.0, 2e5))
+    gaps = np.abs(frequency - frequency[:, None]) + 1e5 * np.abs(drift - drift[:, None])
+    kept = distinct(count, close_pairs(tracks, np.full(count, 5e-6)))
+    nearest = [gaps[row, :row][kept[:row]].min(initial=1) for row in range(count)]
+    # The lines in f^(−8/3) differ from straight ones in f by 3 % here.
+    assert np.all(np.where(kept, np.greater(nearest, 4.5e-6), np.less(nearest, 5.5e-6)))
+
+
+@given(st.integers(0, 1000))
+def test_a_step_on_the_sphere_is_the_best_of_all_directions(seed):
+    rng = np.random.default_rng(seed)
+    factor, gradient = rng.normal(size=(3, 3)) * [[30], [3], [0.3]], 10 * rng.normal(size=(3, 1))
+    matrix, others = factor.T @ factor, rng.normal(size=(3, 5000))
+    step = step_on_sphere(matrix[None], gradient[None])[0]
+    steps = np.hstack([step, others / np.linalg.norm(others, axis=0) - [[0], [0], [1]]])
+    assert np.linalg.norm(step[:, 0] + [0, 0, 1]) == pytest.approx(1, abs=1e-9)
+    assert (steps * (matrix @ steps - 2 * gradient)).sum(axis=0).argmin() == 0
+
+
+def test_the_tests_of_a_template_pass_noise_and_fail_power_in_one_place():
+    rng, signal = np.random.default_rng(4), np.full((400, 3, 2, 32), 1 + 1j)
+    data = signal + rng.normal(size=(*signal.shape, 2)).view(complex)[..., 0]
+    # Nothing was fitted here, so the 11 parameters' share of χ² is still in it.
+    assert misfit(data, signal)[0].mean() == pytest.approx(11, abs=3 * (2 * 96 / 400) ** 0.5)
+    assert persistence(data, signal).min() > 0.5
+    crossing = data - signal * np.where(np.arange(32) < 4, -7, 1)
+    assert persistence(crossing, signal).max() < 0.5
+    assert misfit(crossing, signal)[1].min() > 5
+
+
+@pytest.mark.parametrize(
+    ("bank", "rows"),
+    [
+        pytest.param(NARROW, [(1.4, 1.4, 0.3, 300), (1.4, 1.4, 0.300003, 200)], id="one bin"),
+        pytest.param(NARROW, [(1.4, 1.4, 0.3, 1000), (1.4, 1.3, 0.30003, 15)], id="faint beside"),
+        pytest.param(NARROW, [(1.4, 1.4, f, 300) for f in (0.2897, 0.3097)], id="edges"),
+        pytest.param(WIDE, [(90, 60, 0.17, 20000), (150, 140, 0.12, 100)], id="black holes"),
+        pytest.param(SPINNING, [(35, 12, 0.29, 3000, 0.6, 0.6)], id="spins"),
+    ],
+)
+def test_awkward_skies_leave_no_more_than_their_fits_take_from_the_noise(bank, rows):
     rng = np.random.default_rng(0)
-    rows = [(1.4, rng.uniform(1.2, 1.6), f, 60) for f in np.linspace(0.3, 0.33, 16)]
-    truth = sky(rng, *rows)
-    harvest = searched(rng, truth, Bank(WINDOW, (0.299, 0.333), (0.8, 2), 256))
-    assert_all_found(harvest, truth)
-    found = harvest.columns(NETWORK, WINDOW, 0)
-    order = np.argsort(found["middle_frequency"])
-    found = {name: values[order] for name, values in found.items()}
-    misses = {
-        "middle_frequency": found["middle_frequency"]
-        - truth.chirp(found["middle_time"]).frequency_and_drift()[0],
-        "chirp_mass": chirp_mass_and_eta(found["mass_1"], found["mass_2"])[0] - truth.chirp_mass,
-        **{
-            name: found[name] - getattr(truth, name)
-            for name in ("coalescence_time", "ecliptic_latitude", "ecliptic_longitude")
-        },
-    }
-    for name, miss in misses.items():
-        # The root mean square of 16 normal numbers is 1 ± 0.18.
-        assert 0.4 < np.sqrt(np.mean((miss / found[f"sigma_{name}"]) ** 2)) < 1.6, name
+    found = searched(bank, truth := sky(rng, bank, *rows), rng)
+    assert sorted(matched(bank, truth, found)) == list(range(found.binaries.size))
+    numbers = 12 * len(rows)
+    assert left_over(bank, truth, found) < numbers + 5 * (2 * numbers) ** 0.5
+    assert not len(found.unexplained)
 
 
-def test_matching_is_one_to_one():
-    band = 0.2, 0.35
-    correlator = Correlator(NETWORK, band_overlap(Config()), PowerLaw(), band)
-    binned = correlator.on(band_bins(band, WINDOW.stop), WINDOW.stop)
-    rng = np.random.default_rng(0)
-    truth = sky(rng, (1.4, 1.4, 0.3, 50), (1.4, 1.4, 0.32, 50), (1.4, 1.4, 0.1, 50))
-    both = SourceParameters(*map(np.append, truth.take([0, 0])[:9], sky(rng, (1.4, 1.3, 0.32, 50))))
-    matching = match(SpectralModel(NETWORK, WINDOW, band), binned, band, truth, both)
-    counts = matching.counts(3)
-    assert (counts["n_found"], counts["n_missed"], counts["n_false"]) == (1, 1, 2)
-    assert matching.sought.tolist() == [True, True, False]
-    np.testing.assert_allclose(matching.snr, [50, 50, 0], rtol=0.01)
+def test_tracks_go_on_beyond_the_stretch_in_which_they_trigger():
+    bank = Bank(Window(5e6, 2.0), (0.2, 0.215), (1.3, 1.6), 16)
+    rng = np.random.default_rng(5)
+    truth = sky(rng, bank, (1.7, 1.6, 0.2, 40), (1.8, 1.6, 0.197, 300))
+    found = searched(bank, truth, rng)
+    assert list(matched(bank, truth, found)) == [1, 0]
+    assert left_over(bank, truth, found) < 24 + 5 * 48**0.5
 
 
-def test_a_site_that_was_lost_along_a_long_track_is_found_again():
-    window, rng = Window(2e6, 0.25, 0.05), np.random.default_rng(0)
-    truth = sky(rng, (3.5, 3.4, 0.2, 35), window=window)._replace(ecliptic_latitude=np.array([0.7]))
-    data = Spectrum(1, signal(truth, window).values + noise(rng, window))
-    residual = Residual(data, NETWORK, Bank(window, (0.19, 0.24), (0.8, 5), 256))
+@pytest.fixture(scope="module")
+def crowd():
+    """Binaries whose confusion is five times the noise, and most of which lie under it at first."""
+    rng, count = np.random.default_rng(6), 700
+    masses, start = rng.uniform(2.8, 4.2, count), rng.uniform(0.23, 0.277, count)
+    snr = np.minimum(18 * rng.uniform(size=count) ** -0.55, 300)
+    truth = sky(rng, LONG, *zip(masses, masses, start, snr, strict=True))
+    return truth, snr, searched(LONG, truth, rng, band=(0.25, 0.28))
 
-    def fitted(binary):
-        blocks = Blocks(residual, binary, whole_span(residual, binary))
-        start, _ = aligned(blocks, blocks.data, Found(binary, np.ones(3)))
-        return LocalFit(blocks, blocks.data, [start], 0.4).converge(0.1)
 
-    right = fitted(true := window.fit_coordinates(truth))
-    aside = truth._replace(ecliptic_longitude=truth.ecliptic_longitude + 0.15)
-    even = np.ones(BLOCKS)
-    lost = fitted(_turned_to(window.fit_coordinates(aside).sky.k[:, 0], true, right.blocks, even))
-    assert lost.gain < right.gain - 100 and imbalance(right) < UNEVEN < imbalance(lost)
-    ((found, _),) = reacquired(residual, lost).members
-    assert np.abs(found.sky.k - true.sky.k).max() < 5e-3  # 5σ
+def test_a_crowd_is_found_down_to_the_noise(crowd):
+    truth, snr, found = crowd
+    rows = matched(LONG, truth, found)
+    assert np.sum(snr**2) > 4 * 12 * 0.04 * 1e6
+    assert np.sum(snr[rows < 0] ** 2) < 0.01 * np.sum(snr**2)
+    assert found.binaries.size - np.sum(rows >= 0) < 0.01 * len(snr)
+
+
+def test_the_errors_of_trusted_candidates_describe_their_scatter(crowd):
+    truth, _, found = crowd
+    rows = matched(LONG, truth, found)
+    own = np.flatnonzero((rows >= 0) & found.trusted[rows])
+    true, fitted = truth.take(own), found.parameters.take(rows[own])
+    names = "chirp_mass", "coalescence_time", "ecliptic_longitude"
+    misses = np.array([getattr(fitted, name) - getattr(true, name) for name in names])
+    misses[2] = np.angle(np.exp(1j * misses[2]))
+    pulls = np.abs(misses / found.errors[rows[own]][:, [1, 3, 6]].T)
+    assert len(own) > 0.8 * len(rows)
+    # η's bound at 1/4 makes the first two narrower than their errors.
+    assert np.all(np.mean(pulls < 1, axis=1) > 0.683 - 4 * (0.22 / len(own)) ** 0.5)
+    assert np.mean(pulls[2] < 1) < 0.683 + 4 * (0.22 / len(own)) ** 0.5
+    assert np.mean(pulls.max(axis=0) > 5) < 0.01
+
+
+def test_a_binary_mimics_what_the_correlation_of_its_samples_gives():
+    model, filters = model_of(WIDE), correlator((0.2, 0.5))
+    truth = sky(np.random.default_rng(7), WIDE, (20, 15, 0.25, 100))
+    chunking = model.chunking
+    pair = np.fft.fft(drawn(model, truth).samples[0][:2], norm="ortho")
+    binned = filters.on(chunking.bins, chunking.duration)
+    summed = binned.products(Spectrum(chunking.first_bin, pair[None]))[0].item()
+    expected = missed.mimicked(truth, filters, chunking.window)[0]
+    # The taper's normalisation raises a track in the middle by 3 %, and its ends lower it.
+    assert expected == pytest.approx(REFERENCE_OMEGA * summed / binned.mean[0], rel=0.04)
+
+
+def test_the_completeness_curve_is_recovered_from_injections():
+    rng, true = np.random.default_rng(8), np.log([14.0, 0.2])
+    snr = np.exp(rng.uniform(*np.log(missed.INJECTED_SNRS), 2000))
+    curve = missed.fitted_curve(snr, rng.random(2000) < missed.completeness(true, snr))
+    # Three times the Fisher errors, which are 0.012 and 0.05.
+    assert np.all(np.abs(curve - true) < [0.036, 0.15])
+
+
+def test_the_missed_omega_is_estimated_from_the_candidates_alone():
+    bank, rng, count = replace(LONG, chirp_masses=(2.8, 3.3)), np.random.default_rng(9), 500
+    mass, window = np.full(count, 3.5), model_of(bank).chunking.window
+    longest, shortest = time_to_coalescence(*chirp_mass_and_eta(3.5, 3.5), np.array([0.24, 0.28]))
+    truth = SourceParameters.from_masses(
+        mass,
+        mass,
+        luminosity_distance=np.ones(count),
+        coalescence_time=rng.uniform(shortest, longest + 1e6, count),
+        **isotropic_angles(rng, count),
+    )
+    typical = np.median(band_snr(bank, truth))
+    truth = truth._replace(luminosity_distance=typical / rng.uniform(12, 20, count))
+    found = searched(bank, truth, rng)
+    lost = truth.take(matched(bank, truth, found) < 0)
+    true = missed.mimicked(lost, correlator(bank.frequencies), window).sum()
+    assert abs(found.missed.omega - true) < 3 * found.missed.sigma < true
+
+
+def test_stored_rounds_and_workers_change_no_candidate(client, tmp_path, monkeypatch):
+    rows = [(1.4, 1.3, 0.3, 1000), (1.4, 1.4, 0.30004, 14), (1.5, 1.4, 0.295, 30)]
+
+    def run(cluster):
+        rng = np.random.default_rng(10)
+        return searched(NARROW, sky(rng, NARROW, *rows), rng, cluster)
+
+    whole, round_ = run(Eager()), Search._round
+    with monkeypatch.context() as patch:
+        patch.setattr(Search, "_round", lambda *given: 1 / 0 if given[2].rounds else round_(*given))
+        with pytest.raises(ZeroDivisionError):
+            run(Eager(checkpoints=Checkpoints(tmp_path)))
+    with in_stages(client, tmp_path, False) as cluster:
+        resumed = run(cluster)
+    assert whole.binaries.size == 3
+    np.testing.assert_array_equal(resumed.binaries.pack(), whole.binaries.pack())
+    assert resumed.missed == whole.missed

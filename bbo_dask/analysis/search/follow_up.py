@@ -74,7 +74,10 @@ class FollowUp:
             point = fit.descend(point, _TOLERANCE[1])
             parts.append(self._judged(found.take(rows), fit, point, fit.data, side))
         found = Found.join(parts)
-        spans, found.figures["change"] = found.spans, _FIRST_ERROR * found.figures["power"]
+        spans, found.figures["change"] = (
+            found.spans,
+            (_FIRST_ERROR + found.contradicted) * found.figures["power"],
+        )
         longer = within_band(self.window, found.binaries, limits)
         whole = np.maximum(spans[0] - longer[0], longer[1] - spans[1]) < 0.01 * np.ptp(
             spans, axis=0
@@ -115,7 +118,7 @@ class FollowUp:
         """One pass of the joint fit: each subtracted binary is fitted while the others stand still.
 
         All move at once, so each takes only 1/(1 + `crowding`) of the residual, which is the best
-        damping for random overlaps.
+        damping for random overlaps. A partner on the same track adds 1 to it.
         """
         parts = []
         for rows in batches(found.size, _BATCH):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.search.merging import Tracks, distinct
+from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
 from bbo_dask.analysis.search.modes import sites_of
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
@@ -31,6 +31,8 @@ FIGURES = np.dtype(
 
 CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
 
+_SAME = 1.5, 0.03  # in 1/span Hz, and in rad on the sky
+_SHARED = 2.0  # in 1/span Hz
 _CELLS = 16, 0.02  # of `crowding`: in time, and in ln f
 _DENSEST = 0.6  # beyond which that estimate does not hold
 _POINTS = 8  # on a track
@@ -100,21 +102,33 @@ class Found(NamedTuple):
         drift = np.diff(seen)[..., 0] / np.diff(times)[:, 0]
         return Tracks(time, np.mean(seen, axis=2), drift, start, stop)
 
-    def distinct(self, network: Network, sites: int, cells: float) -> "Found":
-        """Without those that stay within so many `cells` of 1/span Hz of a louder one's track.
+    def _pairs(self, network: Network, cells: float, sites: int = 1) -> Array:
+        """`close_pairs`, to so many `cells` of 1/span Hz at the first so many `sites`."""
+        return close_pairs(self._tracks(network, sites), cells / np.ptp(self.spans, axis=0))
 
-        The tracks are compared at the first so many `sites`.
-        """
+    def distinct(self, network: Network, cells: float) -> "Found":
+        """Without those that the pair sees within so many `cells` of a louder one's track."""
         ordered = self.loudest_first()
-        return ordered.take(
-            distinct(ordered._tracks(network, sites), cells / np.ptp(ordered.spans, axis=0))
-        )
+        return ordered.take(distinct(self.size, ordered._pairs(network, cells)))
+
+    def without_duplicates(self, network: Network) -> "Found":
+        """Without those that have a louder one's track at all sites, and its direction."""
+        ordered = self.loudest_first()
+        pairs, k = ordered._pairs(network, _SAME[0], self.phases.shape[1]), ordered.binaries.sky.k
+        # One site alone tells no direction.
+        alike = np.linalg.norm(k[:, pairs[0]] - k[:, pairs[1]], axis=0) < _SAME[1]
+        pairs = pairs.compress(alike | (self.phases.shape[1] == 1), axis=1)
+        ordered.figures["change"][pairs[1]] += ordered.figures["power"][pairs[0]]
+        return ordered.take(distinct(self.size, pairs))
 
     def repeats(self, others: "Found", network: Network, cells: float) -> Array:
         """A mask of those whose track at the pair is one of the `others'`, to so many `cells`."""
-        both = Found.join([others, self])
-        width = cells / np.ptp(both.spans, axis=0) * (np.arange(both.size) >= others.size)
-        return ~distinct(both._tracks(network, 1), width)[others.size :]
+        own, other = Found.join([others, self])._pairs(network, cells)
+        return np.isin(np.arange(self.size) + others.size, own[other < others.size])
+
+    def partners(self, network: Network) -> Array:
+        """How many others each one shares its track at the pair with."""
+        return np.bincount(self._pairs(network, _SHARED).ravel(), minlength=self.size)
 
     def crowding(self, duration: float) -> Array:
         """Along each track, the fitted parameters of all binaries for each real number of the data.

@@ -27,14 +27,14 @@ class Tracks(NamedTuple):
     stop: Array
 
 
-def distinct(tracks: Tracks, width: Array, strength: Array | None = None) -> Array:
-    """A mask of the tracks that repeat no earlier one that is kept.
+def close_pairs(tracks: Tracks, width: Array, strength: Array | None = None) -> Array:
+    """The rows `(2, pair)` of each track and of any earlier one that it repeats, in order.
 
     A track repeats another if, at all sites, their frequencies agree to its `width` in Hz at both
     of its ends. With `strength`, the width grows by the other's strength over its own.
     """
     if not len(width):
-        return np.zeros(0, dtype=bool)
+        return np.zeros((2, 0), dtype=int)
     frequency, drift = np.atleast_2d(tracks.frequency), np.atleast_2d(tracks.drift)
     origin = np.median(tracks.time)
     level = frequency ** (-8 / 3)
@@ -42,30 +42,47 @@ def distinct(tracks: Tracks, width: Array, strength: Array | None = None) -> Arr
     tolerance = 8 / 3 * level[0] / frequency[0] * width
     level += slope * (origin - tracks.time)
     ends = np.array([tracks.start, tracks.stop]) - origin
+    widest = 1.0 if strength is None else _WIDEST
     strength = np.ones(len(width)) if strength is None else np.ascontiguousarray(strength)
-    return _distinct(level, slope, ends, tolerance, strength, np.argsort(level[0], kind="stable"))
+    order = np.argsort(level[0], kind="stable")
+    return _pairs(level, slope, ends, tolerance, strength, widest, order).reshape(-1, 2).T.copy()
 
 
 @compiled
-def _distinct(
-    level: Array, slope: Array, ends: Array, tolerance: Array, strength: Array, order: Array
+def _pairs(
+    level: Array,
+    slope: Array,
+    ends: Array,
+    tolerance: Array,
+    strength: Array,
+    widest: float,
+    order: Array,
 ) -> Array:
-    kept, ordered = np.zeros(len(order), dtype=np.bool_), level[0][order]
+    ordered, pairs = level[0][order], []
     for own in range(len(order)):
         start, stop = ends[0, own], ends[1, own]
-        reach = _WIDEST * tolerance[own] * (abs(start) + abs(stop)) / max(stop - start, 1e-9)
+        reach = widest * tolerance[own] * (abs(start) + abs(stop)) / max(stop - start, 1e-9)
         first = np.searchsorted(ordered, level[0, own] - reach)
-        repeats = False
         for other in order[first : np.searchsorted(ordered, level[0, own] + reach)]:
-            if not kept[other]:
+            if other >= own:
                 continue
-            most = tolerance[own] * min(max(strength[other] / strength[own], 1.0), _WIDEST)
+            most = tolerance[own] * min(max(strength[other] / strength[own], 1.0), widest)
             repeats = True
             for site in range(len(level)):
                 gap = level[site, other] - level[site, own]
                 parting = slope[site, other] - slope[site, own]
                 repeats &= max(abs(gap + parting * start), abs(gap + parting * stop)) < most
             if repeats:
-                break
-        kept[own] = not repeats
+                pairs.append(own)
+                pairs.append(other)
+    return np.array(pairs, dtype=np.int64)
+
+
+@compiled
+def distinct(count: int, pairs: Array) -> Array:
+    """A mask of so many tracks: those that repeat no earlier one that is kept, by `close_pairs`."""
+    kept = np.ones(count, dtype=np.bool_)
+    for pair in range(pairs.shape[1]):
+        if kept[pairs[1, pair]]:
+            kept[pairs[0, pair]] = False
     return kept

@@ -133,9 +133,16 @@ class Measured:
     """The short transforms of one site's residual, with their weights."""
 
     def __init__(
-        self, model: TrackModel, index: int, site: int, residual: Array, lowest: float
+        self,
+        model: TrackModel,
+        index: int,
+        site: int,
+        residual: Array,
+        lowest: float,
+        *,
+        patchy: bool,
     ) -> None:
-        """`residual` is `(detector, channel, sample)`. The noise level is at least `lowest`."""
+        """`residual` is `(detector, channel, sample)`. The others are for `noise_level`."""
         chunking, own = model.chunking, sites_of(model.network)[site]
         self._chunking, self._grid = chunking, Grid.of(chunking, index)
         peak = np.float32(1 / math.sqrt(1 - 5 / 8 * chunking.window.taper))
@@ -151,7 +158,7 @@ class Measured:
         usable = self._usable(model)
         expected = 4 * (self._grid.frames(self._variance) @ gaussian)[:, None] * usable
         power = np.square(np.abs(self._transforms)).sum(axis=0) * usable
-        self._weights = usable / noise_level(power, expected, lowest)
+        self._weights = usable / noise_level(power, expected, lowest, patchy=patchy)
 
     def _usable(self, model: TrackModel) -> Array:
         """1 in the bins of the passband's flat part, and 0 outside it and in notches."""
@@ -179,11 +186,12 @@ class Measured:
         return Whitened(chunking.first_bin, scipy.fft.fft(series, norm="ortho"), gains, exposure)
 
 
-def noise_level(power: Array, expected: Array, lowest: float) -> Array:
+def noise_level(power: Array, expected: Array, lowest: float, *, patchy: bool) -> Array:
     """N: the local mean of `power` over what the model's noise gives; all `(transform, bin)`.
 
-    A patch that stands out of its region keeps its own level, and counts in the region's only up to
-    `_LOUD_PATCH` times the geometric mean there.
+    N is at least `lowest`. A patch counts in its region's level only up to `_LOUD_PATCH` times that
+    level, and keeps one of its own if `patchy`. A joint fit does without that: it would cling to
+    the part of a track that it fits already.
     """
     shape = power.shape
     power, expected = _pooled(power), _pooled(expected)
@@ -193,9 +201,11 @@ def noise_level(power: Array, expected: Array, lowest: float) -> Array:
         return ratio(sums, np.where(norms > 1e-3 * expected.max(), norms, 0))
 
     patches = np.maximum(mean(power, _PATCH), lowest)
-    typical = np.exp(mean(np.log(patches) * expected, _REGION))
-    excess = np.maximum(patches / (_LOUD_PATCH * typical), 1)
-    level = (np.maximum(mean(power / excess, _REGION), lowest) * excess).astype(np.float32)
+    region = np.exp(mean(np.log(patches) * expected, _REGION))
+    for _ in range(2):
+        excess = np.maximum(patches / (_LOUD_PATCH * region), 1)
+        region = np.maximum(mean(power / excess, _REGION), lowest)
+    level = (region * excess if patchy else region).astype(np.float32)
     return level.repeat(_POOL, axis=1).repeat(_POOL, axis=0)[: shape[0], : shape[1]]
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtri
 
 from bbo_dask.analysis.search import stack_kernel
@@ -21,7 +22,7 @@ from bbo_dask.analysis.search.bank import (
     Tile,
     newtonian_drift,
 )
-from bbo_dask.analysis.search.merging import Tracks, distinct
+from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
 from bbo_dask.analysis.search.modes import sites_of
 from bbo_dask.analysis.search.residual import Whitened
 from bbo_dask.arrays import Array
@@ -75,7 +76,8 @@ class Stretch(NamedTuple):
         """Each site's mean variance between times in s since `start`, `(site, ...)`."""
         means = []
         for site in zip(*self.chunks, strict=True):
-            pieces = np.concatenate([each.exposure for each in site])
+            # On a ramp, too high a variance is the safe side.
+            pieces = maximum_filter1d(np.concatenate([each.exposure for each in site]), 3)
             times = np.linspace(0, self.duration, len(pieces) + 1)
             summed = np.append(0, pieces.cumsum() * times[1])
             means.append(np.interp(ends, times, summed) - np.interp(begins, times, summed))
@@ -114,7 +116,7 @@ def merged_triggers(lists: Sequence[Array]) -> Array:
     span = triggers["stop"] - triggers["start"]
     own = (triggers[name] for name in ("time", "frequency", "drift", "start", "stop"))
     width = 1.5 * triggers["segments"] / span
-    return triggers[distinct(Tracks(*own), width, triggers["significance"])]
+    return triggers[distinct(len(span), close_pairs(Tracks(*own), width, triggers["significance"]))]
 
 
 def _thresholds(sums: int, levers: Array, baselines: Array) -> tuple[float, float]:
@@ -221,7 +223,8 @@ def _stacked(tile: StackedTile, stretch: Stretch) -> list[Array]:
         lengths = lower - upper
         if row % 16 == 0:  # it changes slowly with the mass
             half = np.maximum(lengths, 1 / width)[:, None] / 2
-            variance = stretch.exposure(times - half, times + half) * weights[:, None]
+            variance = maximum_filter1d(stretch.exposure(times - half, times + half), 3)
+            variance *= weights[:, None]
         slopes = np.log(lower / upper) / np.log(frequencies[2] / frequencies[0])
         # The filter is exp(2πi ∫ (τ_centre − τ) df), for τ ∝ f^(−slope), in powers of the bins.
         second = np.pi * left * slopes / (centres * period**2)

@@ -60,7 +60,7 @@ def _measured(
     own = sites_of(model.network)[site]
     data = samples[model.network.rows(own.channels.detectors)]
     residual = data - rendered(model, recorded, index, own, binaries)
-    measured = Measured(model, index, site, residual, lowest)
+    measured = Measured(model, index, site, residual, lowest, patchy=scanned)
     return measured.residual(), measured.whitened() if scanned else None
 
 
@@ -198,11 +198,11 @@ class Passes:
         A ghost matches another binary at one site only, and so leaves much of its own power. So
         does one of two binaries on the same track, which is let in once nothing far louder comes.
         """
-        found = found.distinct(self._network, 1, _SAME_TRACK)
+        found = found.distinct(self._network, _SAME_TRACK)
         doubtful, power = found.contradicted > _GHOST, found.figures["power"]
         clear = found.take(~doubtful)
         waiting = found.take(doubtful & (power > 0.5 * power[~doubtful].max(initial=0)))
-        return Found.join([clear, waiting.distinct(self._network, 1, NEIGHBOURING)]).loudest_first()
+        return Found.join([clear, waiting.distinct(self._network, NEIGHBOURING)]).loudest_first()
 
     def over(
         self, found: Found, maps: Maps, work: Callable[[Found, Array], Callable[[Blocks], Any]]

@@ -38,11 +38,10 @@ logger = logging.getLogger("bbo_dask")
 _MOST_ROUNDS = 60
 _FEW = 1e-3  # of the candidates that matter: a round that adds no more is the last
 # Passes of the joint fit, at most; and the SNR² of a template's change that 99 % must be below.
-_SETTLING, _LAST = (8, 30.0), (20, 0.3)
+_SETTLING, _LAST = (40, 10.0), (60, 0.1)
 _RESTING, _REST = 1.0, 3  # a binary that has changed by less is fitted every so many rounds
 _SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
 _RETRIES = 2
-_DUPLICATE = 0.25  # in 1/span Hz, at all sites
 # CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
 _PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of the observation
 
@@ -138,6 +137,9 @@ class Search:
             passes, found, crowding, maps, turn | (found.figures["change"] > _RESTING)
         )
         del maps
+        # What a fit has just mended was still in the residual, and may have passed for a binary.
+        mended = found.take(found.figures["change"] > _SETTLING[1])
+        new = new.take(~new.repeats(mended, self.network, NEIGHBOURING))
 
         room = self.max_binaries - found.size
         cut_short = new.size > room or state.rounds + 1 == _MOST_ROUNDS
@@ -178,20 +180,22 @@ class Search:
         self, passes: Passes, found: Found, crowding: Array, maps: Maps, wanted: Array
     ) -> Found:
         """After one pass over the `wanted` binaries, and without those that no longer hold."""
+        crowding = (crowding + found.partners(self.network))[wanted]
 
         def work(own: Found, rows: Array) -> partial:
-            return partial(passes.follow_up.refitted, own, crowding[wanted][rows])
+            return partial(passes.follow_up.refitted, own, crowding[rows])
 
         found = Found.join([found.take(~wanted), *passes.over(found.take(wanted), maps, work)[0]])
         holds = found.figures["false_alarm_rate"] < self.false_alarm_rate
         found = found.take(holds & (found.figures["persistence"] > PERSISTENT))
-        return found.distinct(self.network, len(self.network.sites()), _DUPLICATE)
+        return found.without_duplicates(self.network)
 
     def _settled(self, passes: Passes, found: Found, most: int, tolerance: float) -> Found:
         """After at most so many passes of the joint fit."""
-        before = found.size
-        for _ in range(most):
-            moving = np.sum(found.figures["change"] > tolerance) + before - found.size
+        # A crowd is fitted again in its many rounds to come, and each pass over it is dear.
+        before, leeway = found.size, 1 + found.size / 500
+        for _ in range(max(round(most / leeway**0.5), 1)):
+            moving = np.sum(found.figures["change"] > tolerance * leeway) + before - found.size
             logger.debug(
                 "settle %d moving %d change %s misfit %s",
                 found.size,
