@@ -39,7 +39,8 @@ _MOST_SEGMENTS = 32
 _SEGMENT_POWER = 40.0  # SNR² in the network, down to which a loud trigger's segments are cut
 _LAST_SEGMENTS = 2  # with which all sites begin
 # P must reach so much, and such a share of the trigger's; most that fail only cross loud binaries.
-_PAIR, _NETWORK = (32.0, 0.15), (50.0, 0.4)
+_PAIR, _NETWORK = (32.0, 0.1), (50.0, 0.4)
+_SURE = 8.0  # σ of a trigger that goes on however little the pair shows of it
 _LOUD = 60.0  # P, below which η is not measured
 _FAST = 0.08  # cycles in a hop, by which 1 AU of light time shifts a chirp
 _REPEATS = 4  # for chirps whose η has moved far
@@ -87,11 +88,11 @@ def acquired(
     spans = wave_time(network, sites_of(network)[0].detector, binaries.sky.k, ends).T
     wanted = np.maximum(triggers["segments"], triggers["power"] / _SEGMENT_POWER)
     segments = np.minimum(2 ** np.ceil(np.log2(wanted) - 0.3), _MOST_SEGMENTS).astype(int)
-    tracks = _Tracks(network, window, binaries, spans, triggers["power"])
+    tracks = _Tracks(network, window, binaries, spans, triggers)
     tracks = tracks.climbed([chunk[:1] for chunk in chunks], segments, _PAIR)
-    if len(chunks[0]) > 1 and len(tracks.summed):
+    if len(chunks[0]) > 1 and len(tracks.triggers):
         tracks = tracks.located(chunks)
-        tracks = tracks.climbed(chunks, np.full(len(tracks.summed), _LAST_SEGMENTS), _NETWORK)
+        tracks = tracks.climbed(chunks, np.full(len(tracks.triggers), _LAST_SEGMENTS), _NETWORK)
     return tracks.binaries, tracks.spans
 
 
@@ -100,11 +101,11 @@ class _Tracks(NamedTuple):
     window: Window
     binaries: FitCoordinates
     spans: Array
-    summed: Array  # the trigger's power
+    triggers: Array
     following: Any = None  # (binary, 2, 2): ∂(ln f, ln df/dt)/∂(kx, ky) that keeps the phase
 
     def take(self, rows: Array) -> "_Tracks":
-        own = self.binaries.take(rows), self.spans[:, rows], self.summed[rows]
+        own = self.binaries.take(rows), self.spans[:, rows], self.triggers[rows]
         return _Tracks(
             self.network,
             self.window,
@@ -144,13 +145,14 @@ class _Tracks(NamedTuple):
             tracks, sound = tracks._replace(following=following).moved(steps)
             far = np.abs(np.log(tracks.binaries.chirp.eta / binaries.chirp.eta)) > _FAR
             again = sound & far & (power > _LOUD) & (left > 1)
-            coherent = sound & (power > np.maximum(least[0], least[1] * tracks.summed))
+            floor = least[0] * (tracks.triggers["significance"] < _SURE)
+            coherent = sound & (power > np.maximum(floor, least[1] * tracks.triggers["power"]))
             done.append(tracks.take(coherent & ~again))
             tracks, segments = tracks.take(again), segments[again]
             if not again.any():
                 break
-        _, _, binaries, spans, summed, following = zip(*done, strict=True)
-        joined = np.hstack(spans), np.concatenate(summed), np.concatenate(following)
+        _, _, binaries, spans, triggers, following = zip(*done, strict=True)
+        joined = np.hstack(spans), np.concatenate(triggers), np.concatenate(following)
         return _Tracks(self.network, self.window, FitCoordinates.join(binaries), *joined)
 
     def located(self, chunks: Sequence[Sequence[Residual]]) -> "_Tracks":

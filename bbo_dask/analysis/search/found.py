@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbo_dask.analysis.search.local_fit import mirror_images
 from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
 from bbo_dask.analysis.search.modes import sites_of
 from bbo_dask.arrays import Array
@@ -127,8 +128,17 @@ class Found(NamedTuple):
         return np.isin(np.arange(self.size) + others.size, own[other < others.size])
 
     def partners(self, network: Network) -> Array:
-        """How many others each one shares its track at the pair with."""
-        return np.bincount(self._pairs(network, _SHARED).ravel(), minlength=self.size)
+        """With how many earlier and how many later ones each shares its track, `(2, binary)`."""
+        return np.array(
+            [np.bincount(own, minlength=self.size) for own in self._pairs(network, _SHARED)]
+        )
+
+    def mirrored(self, marked: Array) -> "Found":
+        """With the `marked` ones on the ecliptic's other side, and bound to stay there."""
+        figures = self.figures.copy()
+        figures["side"][marked], figures["change"][marked] = np.inf, figures["power"][marked]
+        binaries = self.binaries.with_rows(marked, mirror_images(self.binaries.take(marked)))
+        return Found(binaries, self.phases, figures)
 
     def crowding(self, duration: float) -> Array:
         """Along each track, the fitted parameters of all binaries for each real number of the data.

@@ -127,9 +127,7 @@ class LocalFit:
         """
         if not len(rows):
             return point, np.zeros(0)
-        own = point.binaries.take(rows)
-        k, u, v = (axis * [[1], [1], [-1]] for axis in own.sky)
-        mirrored = self.at(own._replace(sky=SkyFrame(k, u, -v)), rows)
+        mirrored = self.at(mirror_images(point.binaries.take(rows)), rows)
         margin = mirrored.cost - point.cost[rows]
         if (better := margin < 0).any():
             point = point.with_rows(
@@ -172,6 +170,12 @@ class LocalFit:
             point = point.with_rows(rows[better], trial.take(better))
             caution[rows] = np.where(better, np.maximum(caution[rows] / 4, 1), caution[rows] * 16)
         return point
+
+
+def mirror_images(binaries: FitCoordinates) -> FitCoordinates:
+    """The binaries on the other side of the ecliptic."""
+    k, u, v = (axis * [[1], [1], [-1]] for axis in binaries.sky)
+    return binaries._replace(sky=SkyFrame(k, u, -v))
 
 
 def _best_amplitudes(patterns: Array, data: Array, binaries: FitCoordinates) -> tuple[Array, Array]:

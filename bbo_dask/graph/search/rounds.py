@@ -42,6 +42,7 @@ _SETTLING, _LAST = (40, 10.0), (60, 0.1)
 _RESTING, _REST = 1.0, 3  # a binary that has changed by less is fitted every so many rounds
 _SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
 _RETRIES = 2
+_CROWD = 1000  # binaries, from which passes are too dear for a few blends
 # CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
 _PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of the observation
 
@@ -148,7 +149,7 @@ class Search:
         found = Found.join([found, new.take(slice(room))])
         matter = int(_reach(found, band).sum())
         quiet = matter - state.most <= _FEW * state.most
-        found = self._settled(passes, found, *_SETTLING)
+        found = self._unblended(passes, self._settled(passes, found, *_SETTLING))
         found.figures["age"] += 1
         spoilt = found.contradicted > _SPOILT
         retried = quiet and state.retries < _RETRIES and spoilt.sum() > _FEW * found.size
@@ -167,20 +168,16 @@ class Search:
             crowding.max(initial=0),
         )
         agenda = Agenda.fresh(self.bank) if quiet else agenda
-        counts = (
-            state.rounds + 1,
-            max(state.most, matter),
-            state.retries + retried,
-            ended,
-            cut_short,
-        )
-        return _State(found.take(~spoilt), agenda, np.concatenate(triggers), *counts)
+        found = found.take(~spoilt)
+        most = int(_reach(found, band).sum()) if retried else max(state.most, matter)
+        counts = state.rounds + 1, most, state.retries + retried, ended, cut_short
+        return _State(found, agenda, np.concatenate(triggers), *counts)
 
     def _refitted(
         self, passes: Passes, found: Found, crowding: Array, maps: Maps, wanted: Array
     ) -> Found:
         """After one pass over the `wanted` binaries, and without those that no longer hold."""
-        crowding = (crowding + found.partners(self.network))[wanted]
+        crowding = (crowding + found.partners(self.network).sum(axis=0))[wanted]
 
         def work(own: Found, rows: Array) -> partial:
             return partial(passes.follow_up.refitted, own, crowding[rows])
@@ -210,6 +207,21 @@ class Search:
             before, crowding = found.size, found.crowding(self.bank.window.stop)
             maps = passes.residual(found, crowding.max(initial=0))
             found = self._refitted(passes, found, crowding, maps, np.ones(found.size, dtype=bool))
+        return found
+
+    def _unblended(self, passes: Passes, found: Found) -> Found:
+        """Try the ecliptic's other side for binaries that share a track and do not fit it.
+
+        Each has adapted to its partner, so neither would go there alone. The fainter is tried, then
+        the louder, and then both are where they were.
+        """
+        for flipped in ([0], [0, 1], [1]) if found.size < _CROWD else ():
+            found = found.loudest_first()
+            marked = found.partners(self.network)[flipped].any(axis=0) & (found.contradicted > 0)
+            if not marked.any():
+                break
+            found = self._settled(passes, found.mirrored(marked), *_LAST)
+            found.figures["side"][np.isinf(found.figures["side"])] = 0
         return found
 
     def _result(self, passes: Passes, state: _State, correlator: Correlator) -> SearchResult:
