@@ -38,9 +38,9 @@ def timed(function: Callable[..., Any], *arguments: Any, out: Path) -> Any:
 
 def score(truth: xr.Dataset, found: xr.Dataset) -> str:
     """A candidate is a binary if both have the same frequency and chirp mass, within 5σ."""
-    effects = config.signal_effects._replace(harmonics=False)
+    effects = config.signal_effects
     true, own = (
-        SourceParameters.from_masses(**catalog_columns(each, effects), effects=effects)
+        SourceParameters.from_masses(**catalog_columns(each, effects), effects=effects).main_line()
         for each in (truth, found)
     )
     is_found = np.zeros(len(true.phase), dtype=bool)

@@ -9,7 +9,7 @@ import xarray as xr
 from distributed import Client
 
 from bbo_dask.api.inputs import catalog_columns, catalog_digest, observation_window
-from bbo_dask.api.limits import check_eccentricity
+from bbo_dask.api.limits import check_waveform
 from bbo_dask.api.request import accept_request
 from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError
@@ -101,7 +101,7 @@ def fisher_at(
         )
     columns = catalog_columns(table, config.signal_effects)
     parameters = SourceParameters.from_masses(**columns, effects=config.signal_effects)
-    check_eccentricity(parameters, 0.0)
+    check_waveform(parameters, 0.0)
     network, window = load_network(config.network), replace(observation_window(config), taper=0.0)
     if network.noise_curve and (ends := window.frequencies(parameters)).size:
         warn_beyond_curve(network, ends.min(), ends.max())

@@ -71,7 +71,9 @@ class Foreground:
             "snr_threshold": config.foreground.forecast_threshold,
         }
         sections = identity(config, "observation", "foreground", "projection", foreground=used)
-        return sections | {"fit": config.template_effects._asdict()}
+        # Folders from before the later effects list exactly the first three.
+        effects = enumerate(config.template_effects._asdict().items())
+        return sections | {"fit": {name: on for place, (name, on) in effects if on or place < 3}}
 
     def samples(self, survey: Survey, overlap: Overlap) -> dict[float, BinaryPower]:
         """The result of `sample_sky` for each duration in s."""
@@ -125,6 +127,11 @@ class Foreground:
             yield (
                 "the forecast follows each binary's main harmonic alone. With waveform.harmonics, "
                 "`run` projects more binaries, so it keeps less power and leaves a larger residual."
+            )
+        if config.catalog_effects.precession:
+            yield (
+                "the forecast follows each binary's main line alone. With waveform.precession, the "
+                "side lines that are too faint to be found leave a far larger residual."
             )
         if config.is_mismatched:
             yield (

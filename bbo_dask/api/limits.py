@@ -9,15 +9,18 @@ from distributed.system import MEMORY_LIMIT
 
 from bbo_dask.analysis.data.weights import DataWeights
 from bbo_dask.analysis.projection.crowding import DAMPED_DIRECTIONS
+from bbo_dask.arrays import Array
 from bbo_dask.config import Config
 from bbo_dask.errors import InputError
 from bbo_dask.instrument.delays import PASSBAND
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import band_bins
-from bbo_dask.signals.status import largest_eccentricity
+from bbo_dask.signals.status import largest_eccentricity, largest_phase_term
 from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import SourceParameters
-from bbo_dask.sources.effects import LARGEST_ECCENTRICITY
+from bbo_dask.sources.custom_term import LARGEST_TERM
+from bbo_dask.sources.eccentricity import LARGEST_ECCENTRICITY
+from bbo_dask.sources.precession import LARGEST_OPENING, REFUSED_OPENING
 
 _DRIVER_BYTES_PER_BINARY = 2500  # the catalog, the fits and the result
 _FEWEST_BINS = 10
@@ -59,8 +62,36 @@ def check_crowding(in_band: int, directions: int, config: Config, duration: floa
         )
 
 
-def check_eccentricity(binaries: SourceParameters, start: float) -> None:
-    """For an observation from `start` on. The eccentricity grows towards the past."""
+def check_waveform(binaries: SourceParameters, start: float) -> None:
+    """Whether the effects are small enough, for an observation from `start` (s) on."""
+    _check_eccentricity(binaries, start)
+    if binaries.opening_angle is not None:
+        _check_opening(binaries.opening_angle)
+    if (sizes := largest_phase_term(binaries, start)).max(initial=0) > LARGEST_TERM:
+        raise InputError(
+            f"phase_term reaches {sizes.max():.2g} of the Newtonian phase in binary "
+            f"{sizes.argmax()}, and the waveform holds to {LARGEST_TERM}. Lower it, or check "
+            "phase_term_order"
+        )
+
+
+def _check_opening(angles: Array) -> None:
+    if not (rough := angles > LARGEST_OPENING).any():
+        return
+    found = (
+        f"the opening angle of precession exceeds {LARGEST_OPENING} rad at 0.2 Hz in {rough.sum()} "
+        f"of {len(rough)} binaries, and reaches {angles.max():.2g} in binary {angles.argmax()}"
+    )
+    if angles.max() > REFUSED_OPENING:
+        raise InputError(
+            f"{found}; the side lines have no meaning beyond {REFUSED_OPENING}. Remove such "
+            "binaries, lower their spins in the plane or set waveform.precession = false"
+        )
+    warnings.warn(f"{found}; their waveforms, of second order in it, are rough", stacklevel=5)
+
+
+def _check_eccentricity(binaries: SourceParameters, start: float) -> None:
+    """The eccentricity grows towards the past."""
     largest = largest_eccentricity(binaries, start)
     if not (rough := largest > LARGEST_ECCENTRICITY).any():
         return
@@ -74,7 +105,7 @@ def check_eccentricity(binaries: SourceParameters, start: float) -> None:
             f"{found}; the waveform has no meaning beyond {_REFUSED_ECCENTRICITY}. Remove such "
             "binaries, lower their eccentricity or set waveform.eccentricity = false"
         )
-    warnings.warn(f"{found}; their waveforms, of first order in e², are rough", stacklevel=4)
+    warnings.warn(f"{found}; their waveforms, of first order in e², are rough", stacklevel=5)
 
 
 def check_taper(window: Window, ending: str) -> None:

@@ -53,11 +53,8 @@ def plan(
     The `candidates` are replaced by the nearest that the templates' effects allow.
     """
     config, network, band = inputs.config, inputs.network, inputs.config.correlation.band
-    limits.check_eccentricity(candidates, window.start)
-    effects, main = (
-        config.template_effects,
-        candidates.with_effects(candidates.effects._replace(harmonics=False)),
-    )
+    limits.check_waveform(candidates, window.start)
+    effects, main = config.template_effects, candidates.main_line()
     seen, status = visibility(main, window)
     visible = main.take(seen)
     low, high = (visible.chirp(time).frequency_and_drift()[0] for time in window.span(visible))

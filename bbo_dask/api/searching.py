@@ -26,6 +26,12 @@ _FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions
 def prepared(config: Config, network: Network, window: Window) -> Search:
     """The configured search of data in `window`. Raises `InputError` if it cannot be done."""
     options, band = config.search, config.correlation.band
+    for name in ("precession", "phase_term"):
+        if getattr(config.catalog_effects, name):
+            raise InputError(
+                f"the search's templates cannot have waveform.{name} or fit.{name}; switch both "
+                "off, or give `analyze` the candidates"
+            )
     spread = window.leakage / 2
     low, high = options.frequencies or (max(band[0] - spread, band[0] / 2), band[1] + spread)
     if low >= window.nyquist:

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bbo_dask.api.inputs import catalog_columns
-from bbo_dask.api.limits import check_eccentricity
+from bbo_dask.api.limits import check_waveform
 from bbo_dask.config import Config, checked_config
 from bbo_dask.errors import InputError
 from bbo_dask.instrument.alignment import align
@@ -61,7 +61,7 @@ def tdi_signal(catalog: Any, times: ArrayLike, config: Config | None = None) -> 
     effects = config.signal_effects
     columns = catalog_columns(read_catalog(catalog, config), effects)
     parameters = SourceParameters.from_masses(**columns, effects=effects)
-    check_eccentricity(parameters, values.min(initial=_LATEST))
+    check_waveform(parameters, values.min(initial=_LATEST))
     order = None if (np.diff(values) >= 0).all() else np.argsort(values)
     network, nyquist = config.network.build(), config.observation.sample_rate / 2
     series = sample(parameters, network, nyquist, values if order is None else values[order])

@@ -42,6 +42,8 @@ class FitConfig(Section):
     spins: bool | None = _template_effect("spins")
     eccentricity: bool | None = _template_effect("eccentricity")
     harmonics: bool | None = _template_effect("harmonics")
+    precession: bool | None = _template_effect("precession")
+    phase_term: bool | None = _template_effect("phase_term")
 
 
 class ProjectionConfig(Section):

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field, model_validator
 
 from bbo_dask.config.section import Real, Section, TableSource, Whole
-from bbo_dask.sources.effects import LARGEST_ECCENTRICITY
+from bbo_dask.sources.eccentricity import LARGEST_ECCENTRICITY
 
 _SEARCH_THRESHOLD = 12.0
 
@@ -99,6 +99,16 @@ class WaveformConfig(Section):
 
     spins: bool = Field(default=False, description="Aligned spins, from `chi_1` and `chi_2`.")
     eccentricity: bool = Field(
-        default=False, description="The phase of a small eccentricity, from `eccentricity`."
+        default=False,
+        description="A small `eccentricity`: its phase and its sidebands.",
     )
     harmonics: bool = Field(default=False, description="Harmonics 1, 3 and 4 of the orbit.")
+    precession: bool = Field(
+        default=False,
+        description="The side lines and phase of spins in the orbit's plane, from `chi_1x`, "
+        "`chi_1y`, `chi_2x` and `chi_2y`.",
+    )
+    phase_term: bool = Field(
+        default=False,
+        description="A term of your own in the phase, from `phase_term` and `phase_term_order`.",
+    )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatch
 
 from bbo_dask.config import KEYS, TABLE_KEYS, Config, value_of
+from bbo_dask.sources.effects import Effects
 
 # Keys are named by shell patterns, parted by spaces. One that starts with "-" is taken out again.
 _SKY = "seed observation.* network.* overlap.* background.* foreground.* waveform.* catalog.*"
@@ -13,7 +14,7 @@ _RUN = (
 )
 _FORECAST_ONLY = "-foreground.unresolved_uncertainty"
 _RECORDED = "observation.* -observation.duration -observation.sample_rate network.* data.*"
-_EFFECTS = "fit.spins fit.eccentricity fit.harmonics"
+_EFFECTS = " ".join(f"fit.{name}" for name in Effects._fields)
 _READS = {
     "run": f"{_RUN} {_FORECAST_ONLY}",
     "sweep": f"{_RUN} {_FORECAST_ONLY} -correlation.bins sweep.*",

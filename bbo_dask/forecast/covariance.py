@@ -12,8 +12,9 @@ from bbo_dask.numerics import precise
 from bbo_dask.signals.fisher_factors import inverse, unit_columns
 from bbo_dask.signals.tracks import Track, tracks_by_site
 from bbo_dask.signals.window import Window
-from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
-from bbo_dask.sources.harmonics import ORDERS, amplitude_gradient
+from bbo_dask.sources.binaries import AMPLITUDES, SKY, FitCoordinates, SourceParameters
+from bbo_dask.sources.harmonics import amplitude_gradient, orbit
+from bbo_dask.sources.line_set import is_slow
 
 # Up to this condition number of the scaled factor, doubles keep six digits at the very least.
 DOUBLES_SUFFICE = 1e10
@@ -59,10 +60,10 @@ def _regular(parameters: SourceParameters, outer: Array) -> tuple[Array, Array]:
     outer = outer.copy()
     free = np.zeros(outer.shape[:2], dtype=bool)
     face_on = np.flatnonzero(np.abs(np.sin(parameters.iota)) < _FACE_ON)
-    outer[np.ix_(face_on, np.arange(4), _ORIENTATION)] = np.eye(4)
+    outer[np.ix_(face_on, np.r_[AMPLITUDES], _ORIENTATION)] = np.eye(4)
     free[np.ix_(face_on, _ORIENTATION)] = True
     at_pole = np.abs(np.cos(parameters.ecliptic_latitude)) < _AT_POLE
-    outer[at_pole, :, 2] = np.eye(outer.shape[1])[4]
+    outer[at_pole, :, 2] = np.eye(outer.shape[1])[SKY.start]
     free[at_pole, 2:4] = True
     return outer, free
 
@@ -72,25 +73,35 @@ def physical_tracks(
 ) -> Iterator[Track]:
     """Yield each site's `Track`, with equal arms and one derivative for each free parameter.
 
-    The derivatives are by the fit coordinates. A fit gives eccentric harmonics amplitudes of their
-    own; here those follow the other coordinates by the chain rule.
+    The derivatives are by the fit coordinates. A fit gives the harmonics amplitudes of their own;
+    here those follow the other coordinates by the chain rule. Lines with a slow phase add to the
+    SNR, but tell nothing of the parameters.
     """
     tracks = tracks_by_site(binaries, network, window, derivatives=True, equal_arms=True)
-    if binaries.harmonics is None:
+    if binaries.further is None:
         yield from tracks
         return
-    outer, free = _regular(parameters, parameters.jacobian(binaries.reference_time)[0])
-    size = outer.shape[1]
-    gradient = np.zeros((binaries.size, len(ORDERS), size), dtype=complex)
-    own = amplitude_gradient(*parameters.orbit(binaries.chirp), parameters.ecliptic_latitude)
-    gradient[..., : own.shape[-1]] = own
-    rows = np.stack([gradient.real, gradient.imag], axis=2).reshape(binaries.size, -1, size)
-    tie = np.linalg.solve(outer.swapaxes(1, 2), (rows * ~free[:, None]).swapaxes(1, 2))
+    size, first = binaries.chirp_coordinates.stop, binaries.own_amplitudes.start
+    tie = _tied_harmonics(parameters, binaries)
     for track in tracks:
-        main, others = np.split(track.signal.jacobian, [size])
-        jacobian = main + np.einsum("pah,hdcpn->adcpn", tie[track.panels.owner], others)
-        detuning = track.signal.detuning[:size]
+        assert track.panels.order is not None
+        whole, telling = track.signal.jacobian, ~is_slow(track.panels.order)[:, None]
+        others = whole[first : first + tie.shape[-1]]
+        jacobian = whole[:size] + np.einsum("pah,hdcpn->adcpn", tie[track.panels.owner], others)
+        jacobian, detuning = jacobian * telling, track.signal.detuning[:size] * telling
         yield track._replace(signal=track.signal._replace(jacobian=jacobian, detuning=detuning))
+
+
+def _tied_harmonics(parameters: SourceParameters, binaries: FitCoordinates) -> Array:
+    """∂(the harmonics' amplitudes)/∂(the main line's coordinates), `(binary, main, harmonics')`."""
+    size = binaries.chirp_coordinates.stop
+    if not parameters.effects.harmonics:
+        return np.zeros((binaries.size, size, 0))
+    outer, free = _regular(parameters, parameters.jacobian(binaries.reference_time)[0])
+    own = amplitude_gradient(*orbit(parameters, binaries.chirp), parameters.ecliptic_latitude)
+    gradient = np.pad(own, [(0, 0), (0, 0), (0, size - own.shape[-1])])
+    rows = np.stack([gradient.real, gradient.imag], axis=2).reshape(binaries.size, -1, size)
+    return np.linalg.solve(outer.swapaxes(1, 2), (rows * ~free[:, None]).swapaxes(1, 2))
 
 
 def covariances(parameters: SourceParameters, reference_time: Array, factor: Array) -> Covariances:

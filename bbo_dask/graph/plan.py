@@ -197,7 +197,9 @@ class Plan:
     def label(self, *parts: float) -> str:
         """The name of a stored stage, from the duration, the given `parts` and the weights."""
         weights = [each.digest for each in (self.background, self.weights) if each]
-        return "-".join([*map(repr, (self.window.stop, *parts)), *weights])
+        # Stages that were stored before eccentric binaries had sidebands are of other data.
+        lines = ["sidebands"] * self.config.catalog_effects.eccentricity
+        return "-".join([*map(repr, (self.window.stop, *parts)), *weights, *lines])
 
     @property
     def chunked(self) -> bool:

@@ -70,12 +70,12 @@ def powers(x: Array, count: int) -> Array:
 
 
 class Panels(NamedTuple):
-    """Intervals of detector time in s, each `(panel,)`, sorted by binary, harmonic and time."""
+    """Intervals of detector time in s, each `(panel,)`, sorted by binary, line and time."""
 
     owner: Array  # index of the binary
     start: Array
     stop: Array
-    order: Array | None = None  # the harmonic of the orbit, where a binary has several
+    order: Array | None = None  # the number of the line, where a binary has several
 
     def take(self, rows: Array | slice) -> "Panels":
         return Panels(*taken(self, rows))

@@ -30,7 +30,7 @@ class Batch(NamedTuple):
     occupied: list[range]  # for each binary, the bins from its lowest to its highest
     bins: range  # the recorded bins that they cover
     near_band: bool  # whether a chain of overlapping binaries leads into the band
-    load: int  # the work: the number of bins, summed over binaries and harmonics
+    load: int  # the work: the number of bins, summed over binaries and lines
 
 
 class Batching:
@@ -67,12 +67,10 @@ class Batching:
         """The catalog rows of all batches, one batch after the other."""
         return np.concatenate([np.empty(0, dtype=int), *(batch.rows for batch in self.batches)])
 
-    def _make_batches(
-        self, seen: Array, harmonic_bins: list[list[range]], band: range
-    ) -> list[Batch]:
+    def _make_batches(self, seen: Array, of_lines: list[list[range]], band: range) -> list[Batch]:
         occupied, loads = (
-            list(map(covering_bins, harmonic_bins)),
-            [sum(map(len, own)) for own in harmonic_bins],
+            list(map(covering_bins, of_lines)),
+            [sum(map(len, own)) for own in of_lines],
         )
         chains: list[list[int]] = []
         end = -np.inf

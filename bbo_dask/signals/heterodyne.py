@@ -14,7 +14,8 @@ from bbo_dask.numerics.panels import NODES, from_moments, powers, to_polynomial
 from bbo_dask.signals.tracks import Track
 from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import SourceParameters
-from bbo_dask.sources.harmonics import MAIN, ORDERS
+from bbo_dask.sources.line_set import HARMONIC
+from bbo_dask.sources.lines import MAIN, slow_frequency
 
 _DOPPLER_MARGIN = 2e-4
 _FRESNEL_ZONES = 10  # of √(df/dt), over which a chirp's spectrum dies away where the chirp ends
@@ -23,25 +24,27 @@ _FRESNEL_ZONES = 10  # of √(df/dt), over which a chirp's spectrum dies away wh
 def occupied_bins(parameters: SourceParameters, window: Window) -> list[range]:
     """For each binary, the Fourier bins from the lowest to the highest that its signal fills.
 
-    Bin k is at k/`window.stop` Hz. A range covers all observed harmonics, and may reach below 0 and
+    Bin k is at k/`window.stop` Hz. A range covers all observed lines, and may reach below 0 and
     past Nyquist. Every binary must be observed in `window`.
     """
     return [covering_bins(lines) for lines in line_bins(parameters, window)]
 
 
 def line_bins(parameters: SourceParameters, window: Window) -> list[list[range]]:
-    """For each binary, a range of Fourier bins for each of its harmonics that `window` observes.
+    """For each binary, a range of Fourier bins for each of its lines that `window` observes.
 
     Bin k is at k/`window.stop` Hz. A range has margins for the Doppler shift, the taper's leakage
     and the end of the chirp, and may reach below 0 and past Nyquist.
     """
     lines: list[list[range]] = [[] for _ in parameters.phase]
-    for order in (MAIN, *ORDERS) if parameters.effects.harmonics else (MAIN,):
-        first, last = window.line_span(parameters, order)
+    for number, first, last in window.line_spans(parameters):
         rows = np.flatnonzero(last > first)
         shown, first, last = parameters.take(rows), first[rows], last[rows]
-        low, _ = np.multiply(shown.chirp(first).frequency_and_drift(), order / MAIN)
-        high, drift = np.multiply(shown.chirp(last).frequency_and_drift(), order / MAIN)
+        low, _ = np.multiply(shown.chirp(first).frequency_and_drift(), HARMONIC[number] / MAIN)
+        high, drift = np.multiply(shown.chirp(last).frequency_and_drift(), HARMONIC[number] / MAIN)
+        if (slow := shown.slow_phase(number)) is not None:
+            shifts = slow_frequency(slow, shown.coalescence_time - np.array([first, last]), 1.0)
+            low, high = low + shifts[0], high + shifts[1]
         high += np.where(last < window.stop + ORBIT_RADIUS, _FRESNEL_ZONES * np.sqrt(drift), 0)
         for row, lowest, highest in zip(rows, low, high, strict=True):
             lines[row].append(_bins_between(lowest, highest, window))
@@ -57,7 +60,7 @@ def _bins_between(low: float, high: float, window: Window) -> range:
 def _lines(
     tracks: list[Track], binary: int, occupied: range, window: Window
 ) -> list[tuple[range, list[slice]]]:
-    """The bins of each of a binary's harmonics, and its panels in each track."""
+    """The bins of each of a binary's lines, and its panels in each track."""
     owned = [track.panels.of(binary) for track in tracks]
     orders = [
         t.panels.order[own]
@@ -84,7 +87,7 @@ def _lines(
 
 
 class Heterodyne:
-    """The linear map from envelopes on one harmonic's carrier to tapered, unwhitened spectra."""
+    """The linear map from envelopes on one line's carrier to tapered, unwhitened spectra."""
 
     def __init__(self, track: Track, rows: slice, bins: range, window: Window) -> None:
         self.rows = rows
@@ -105,7 +108,7 @@ class Heterodyne:
             yield panel, samples, powers(x, NODES)
 
     def spectrum(self, envelopes: Array) -> Spectrum:
-        """The Fourier transform of the tapered Re[E e^{iΦ}], `(..., bin)`, in this harmonic's bins.
+        """The Fourier transform of the tapered Re[E e^{iΦ}], `(..., bin)`, in this line's bins.
 
         Φ is its carrier phase. The complex `envelopes` E are `(..., panel, node)`, over all panels
         of the track. The transform is ∫ dt e^{−2πift}, not whitened.
@@ -126,7 +129,7 @@ class Heterodyne:
     def moments(self, data: Spectrum) -> Array:
         """The conjugate transpose of `spectrum`: `data` `(..., bin)` → m `(..., panel, node)`.
 
-        For any envelopes e, Σ conj(spectrum(e)) data = Σ conj(e) m. Only this harmonic's panels,
+        For any envelopes e, Σ conj(spectrum(e)) data = Σ conj(e) m. Only this line's panels,
         the track's `rows`, are in m.
         """
         values = data.over(self._bins).values
@@ -149,7 +152,7 @@ class Templates:
     ) -> None:
         self.tracks, self.bins = tracks, whitening.bins
         self._whitening = whitening.values[: tracks[0].site.width]
-        # For each binary and each of its harmonics: the bins, and a map for each site.
+        # For each binary and each of its lines: the bins, and a map for each site.
         self._lines = [
             [
                 (bins, [Heterodyne(*each, bins, window) for each in zip(tracks, rows, strict=True)])
@@ -159,7 +162,7 @@ class Templates:
         ]
 
     def lines(self, binary: int, envelopes: list[Array] | None = None) -> list[Spectrum]:
-        """The whitened spectrum `(detector, channel, bin)` of each of one binary's harmonics.
+        """The whitened spectrum `(detector, channel, bin)` of each of one binary's lines.
 
         Each covers only its own bins within `self.bins`. `envelopes`, an array
         `(..., detector, channel, panel, node)` for each site, replace the signal's own on the same
@@ -179,7 +182,7 @@ class Templates:
         return lines
 
     def single(self, binary: int, envelopes: list[Array] | None = None) -> Spectrum:
-        """One binary's whitened spectrum `(detector, channel, bin)`, summed over its harmonics.
+        """One binary's whitened spectrum `(detector, channel, bin)`, summed over its lines.
 
         It covers only the bins that they span. `envelopes` are as in `lines`.
         """

@@ -15,8 +15,8 @@ from bbo_dask.instrument.nulls import equalised
 from bbo_dask.instrument.orbits import centre, periodic_constellation
 from bbo_dask.instrument.response import SkyFrame, dot, respond
 from bbo_dask.signals.window import wave_time
-from bbo_dask.sources.binaries import FitCoordinates
-from bbo_dask.sources.harmonics import MAIN, ORDERS
+from bbo_dask.sources.binaries import AMPLITUDES, SKY, FitCoordinates
+from bbo_dask.sources.lines import SLOW_EXPONENTS
 
 # Nodes evaluated at once: enough to hide Python's overhead, few enough to stay in the cache.
 _SLAB = 3072
@@ -76,8 +76,8 @@ def evaluate(
     `times` are `(binary, node)`, in s at the detectors. The `Signal` has the phase Φ in rad and the
     received frequency in Hz in that shape, and the complex envelope E as
     `(detector, channel, binary, node)`, without taper or fade. `derivatives` adds those by the fit
-    coordinates. With `equal_arms`, the arms count as equal near the TDI nulls. `order[i]` picks the
-    harmonic of the orbit, by default the main one, 2.
+    coordinates. With `equal_arms`, the arms count as equal near the TDI nulls. `order[i]` is the
+    number of the line, by default the main one's.
     """
     signal = Signal.blank(site, times.shape, binaries.dimension * derivatives)
     for slab in batches(len(times), _SLAB // times.shape[1]):
@@ -100,26 +100,30 @@ def _evaluate_slab(
     middle = times - lead
     wave = wave_time(network, site.detectors[0], binaries.sky.k, times)
     elapsed = wave - binaries.reference_time[:, None]
-    phase, omega = binaries.chirp.evolve(elapsed)
-    left = binaries.chirp.time_left[:, None] - elapsed
-    multiple: Array | float = 1.0
-    decay: Array | float = 0.25  # the amplitude goes as left^(−decay)
-    plus, cross = binaries.plus, binaries.cross
-    if order is not None:
-        multiple, decay = order[:, None] / MAIN, 0.25 + np.abs(order[:, None] - MAIN) / 8
-        phase, omega = phase * multiple, omega * multiple
-        amplitude, unit, by_main = binaries.line(order)
-        plus, cross = amplitude * unit
+    derivatives, time_left = len(out.jacobian) > 0, binaries.chirp.time_left[:, None]
+    line = binaries.lines(np.arange(binaries.size), order, derivatives=derivatives)
+    multiple, decay = line.multiple[:, None], (2 + line.growth[:, None]) / 8
+    phase, omega = (each * multiple for each in binaries.chirp.evolve(elapsed))
+    left = time_left - elapsed
+    slow = slow_rate = np.zeros((line.slow.shape[1], 1, 1))  # the phase, and its derivatives
+    if line.slow.any():
+        changes = np.expm1(SLOW_EXPONENTS[:, None] * np.log1p(-elapsed / time_left)[:, None])
+        slow = (line.slow @ changes).swapaxes(0, 1)
+        slow_rate = (line.slow * SLOW_EXPONENTS @ (1 + changes)).swapaxes(0, 1) / -left
+        phase, omega = phase + slow[0], omega + slow_rate[0]
     out.phase[...], out.doppler_phase[...] = phase, omega * (middle - wave)
-    growth = (binaries.chirp.time_left[:, None] / left) ** decay
-    plus, cross = plus[:, None] * growth, cross[:, None] * growth
+    growth = (time_left / left) ** decay
+    plus, cross = line.polarisations.T[..., None] * growth
     # Spread over the nodes, as numpy is slow to broadcast along a short last axis.
     sky = SkyFrame(*(np.repeat(axis[..., None], times.shape[1], -1) for axis in binaries.sky))
-    if len(out.jacobian):
-        by_phase, by_rate, by_amplitude = binaries.chirp.tangents(elapsed)
-        if order is not None:
-            by_phase, by_rate = by_phase * multiple, by_rate * multiple
-            by_amplitude = by_amplitude * (4 * decay)
+    if derivatives:
+        of_main, of_rate, of_growth = binaries.chirp.tangents(elapsed)
+        # A slow phase keeps time by the share of the time left, as the amplitude does.
+        by_phase = [*of_main * multiple + of_growth * (4 * left * slow_rate[0]), *slow[1:]]
+        by_rate = [*of_rate * multiple, *slow_rate[1:]]
+        by_amplitude = [*of_growth * (4 * decay), *0 * slow[1:]]
+        of_phase = range(binaries.chirp_coordinates.start, binaries.slow_coordinates.stop)
+        of_amplitude = np.r_[AMPLITUDES, binaries.own_amplitudes]
         position = centre(network, site.detectors[0], middle)[None]
         advances = [-dot(position, axis)[0] for axis in (sky.u, sky.v)]
         # The Newtonian dω/dt serves: its term is 1e-7 of the carrier's.
@@ -130,30 +134,26 @@ def _evaluate_slab(
         out.frequency[...] = omega / (2 * np.pi) * (1 - dot(geometry.velocity[None], sky.k)[0])
         if equal_arms:
             geometry = equalised(network, geometry, out.frequency)
-        amplitudes = (plus, cross) if len(out.jacobian) else None
+        amplitudes = (plus, cross) if derivatives else None
         to_plus, to_cross, *slopes = respond(geometry, sky, omega, lead, site.width, amplitudes)
         envelope = out.envelope[slot] = plus * to_plus + cross * to_cross
-        if not len(out.jacobian):
+        if not derivatives:
             continue
         by_omega, *by_tilt = slopes
         jacobian, out.by_omega[slot] = out.jacobian[:, slot], by_omega
-        jacobian[0], jacobian[2] = growth * to_plus, growth * to_cross
-        if order is not None:
-            by_own = jacobian[0] * unit[0, :, None] + jacobian[2] * unit[1, :, None]
-            pairs = jacobian[binaries.chirp_coordinates.stop :]
-            pairs[::2] = by_own * (order == ORDERS[:, None])[:, None, :, None]
-            pairs[1::2] = 1j * pairs[::2]
-            jacobian[:4:2] *= by_main[:, None]
-        jacobian[1], jacobian[3] = 1j * jacobian[0], 1j * jacobian[2]
+        to_plus, to_cross = growth * to_plus, growth * to_cross
+        for column, change in zip(of_amplitude, line.gradient.transpose(1, 2, 0), strict=True):
+            jacobian[column] = change[0, :, None] * to_plus + change[1, :, None] * to_cross
         by_time = envelope * (1j * omega + decay / left) + by_omega * drift
         for axis in range(2):
-            jacobian[4 + axis] = by_tilt[axis] + advances[axis] * by_time
-        for column in range(len(by_phase)):
-            change = by_amplitude[column] + 1j * by_phase[column]
-            jacobian[6 + column] = envelope * change + by_omega * by_rate[column]
-    if len(out.jacobian):
+            jacobian[SKY.start + axis] = by_tilt[axis] + advances[axis] * by_time
+        for index, column in enumerate(of_phase):
+            change = by_amplitude[index] + 1j * by_phase[index]
+            jacobian[column] = envelope * change + by_omega * by_rate[index]
+    if derivatives:
         velocity = geometry.velocity[None]
         for axis, towards in enumerate((sky.u, sky.v)):
             shift = omega * dot(velocity, towards)[0] / (1 - dot(velocity, sky.k)[0])
-            out.detuning[4 + axis] = advances[axis] * drift - shift
-        out.detuning[binaries.chirp_coordinates] = by_rate
+            out.detuning[SKY.start + axis] = advances[axis] * drift - shift
+        for column, change in zip(of_phase, by_rate, strict=True):
+            out.detuning[column] = change

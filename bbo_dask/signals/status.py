@@ -7,7 +7,10 @@ from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.nulls import nearest_null, null_width
 from bbo_dask.signals.window import FADE_START, Window
 from bbo_dask.sources.binaries import SourceParameters
-from bbo_dask.sources.effects import ECCENTRIC_DECAY, LARGEST_ECCENTRICITY
+from bbo_dask.sources.custom_term import CustomTerm
+from bbo_dask.sources.eccentricity import LARGEST_ECCENTRICITY, EccentricTerm
+from bbo_dask.sources.phase_terms import PhaseTerm
+from bbo_dask.sources.precession import LARGEST_OPENING
 
 OK = "ok"
 MERGED = "merged before the observation"
@@ -22,6 +25,7 @@ SHORTENED = "the linear fit left the physical range; its step was shortened"
 POOR_FIT = "the data reject its fit"
 ON_NULL = "on a TDI null throughout; its fit is rough"
 ECCENTRIC = f"eccentricity above {LARGEST_ECCENTRICITY}; the waveform is rough"
+WIDE_OPENING = f"opening angle above {LARGEST_OPENING}; the waveform is rough"
 
 # The form Re[E e^{iΦ}] drops terms at twice the signal's frequency: 1/(4π·cycles) of the power.
 _FEWEST_CYCLES = 50
@@ -48,6 +52,8 @@ def visibility(parameters: SourceParameters, window: Window) -> tuple[Array, Arr
     status[seen[rate / (2 * np.pi) > FADE_START * limit[seen]]] = INSPIRAL_ONLY
     status[seen[phase < 2 * np.pi * _FEWEST_CYCLES]] = FEW_CYCLES
     status[seen[largest_eccentricity(binaries, window.start) > LARGEST_ECCENTRICITY]] = ECCENTRIC
+    if binaries.opening_angle is not None:
+        status[seen[binaries.opening_angle > LARGEST_OPENING]] = WIDE_OPENING
     return seen, status
 
 
@@ -56,14 +62,27 @@ def largest_eccentricity(parameters: SourceParameters, start: float) -> Array:
 
     It is 0 for binaries that have merged by then, and where the waveform has no eccentricity.
     """
-    present = parameters.coalescence_time > start
-    squares = np.zeros(len(present))
-    if parameters.eccentricity_squared is not None:
-        chirp = parameters.take(present).chirp(np.array(start))
-        assert chirp.eccentric is not None
-        then = chirp.eccentric * chirp.tau**ECCENTRIC_DECAY
-        squares[present] = np.abs([then, parameters.eccentricity_squared[present]]).max(axis=0)
-    return np.sqrt(squares)
+    if parameters.eccentricity_squared is None:
+        return np.zeros(len(parameters.phase))
+    then = _term_size(parameters, EccentricTerm, parameters.coalescence_time - start)
+    return np.sqrt(np.maximum(then, (then > 0) * np.abs(parameters.eccentricity_squared)))
+
+
+def largest_phase_term(parameters: SourceParameters, start: float) -> Array:
+    """The largest share of the Newtonian phase that each `phase_term` has from `start` (s) on."""
+    if parameters.phase_term is None:
+        return np.zeros(len(parameters.phase))
+    first = parameters.coalescence_time - start
+    last = parameters.time_left_at(parameters.chirp(parameters.coalescence_time).limit())
+    ends = first, np.minimum(first, last)
+    return np.max([_term_size(parameters, CustomTerm, left) for left in ends], axis=0)
+
+
+def _term_size(parameters: SourceParameters, kind: type[PhaseTerm], left: Array) -> Array:
+    """The size of one term of the phase at `left` s before coalescence; 0 after it."""
+    chirp = parameters.chirp(parameters.coalescence_time)
+    term = next(each for each in chirp.terms if isinstance(each, kind))
+    return np.abs(term.size(chirp._replace(time_left=np.where(left > 0, left, 1)).tau)) * (left > 0)
 
 
 def on_null(parameters: SourceParameters, network: Network, window: Window) -> Array:

@@ -1,4 +1,4 @@
-"""The templates that stand for binaries: which effects they have, and which harmonics."""
+"""The templates that stand for binaries: which effects they have, and which lines."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,14 @@ from bbo_dask.numerics.panels import Panels
 from bbo_dask.signals.signal import Channels, evaluate
 from bbo_dask.signals.window import Window, wave_time
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
+from bbo_dask.sources.eccentricity import UPPER_SIDEBAND
 from bbo_dask.sources.effects import Effects
-from bbo_dask.sources.harmonics import MAIN, ORDERS, bit, faint_bit
+from bbo_dask.sources.line_set import FurtherLines
+from bbo_dask.sources.lines import MAIN, bit, faint_bit
 from bbo_dask.sources.waveform import SPIN, Chirp
 
-# A harmonic with less SNR² in one detector stays in the data: it is not worth two directions.
-FAINTEST_HARMONIC = 0.004
+# A line with less SNR² in one detector stays in the data: it is not worth two directions.
+FAINTEST_LINE = 0.004
 _LARGEST_BIAS = 0.04  # σ; in a dense or long observation, this lowers the limit
 # Below this, tracks subtract it as its candidate has it, and project out its amplitude alone.
 FAINTEST_FITTED = 1.0
@@ -31,7 +33,7 @@ _DAMPING = 1e-4  # rad of phase error that a step of 1 in any coordinate must re
 
 
 class _Nodes(NamedTuple):
-    """Gauss nodes in ln(t_c − t) along one harmonic of the binaries that show it."""
+    """Gauss nodes in ln(t_c − t) along one line of the binaries that show it."""
 
     binaries: FitCoordinates
     elapsed: Array  # (binary, node), since the reference time
@@ -65,10 +67,9 @@ def _nodes(
     return _Nodes(binaries, elapsed, rate.sum(axis=0) * logs.weights(count) * left)
 
 
-def _shown(parameters: SourceParameters, window: Window, order: int) -> list[tuple[Array, Array]]:
-    """Batches of the rows that show a harmonic, each with its span."""
-    span = np.array(window.line_span(parameters, order))
-    rows = np.flatnonzero(span[1] > span[0])
+def _shown(first: Array, last: Array) -> list[tuple[Array, Array]]:
+    """Batches of the rows that show a line from `first` to `last`, each with those times."""
+    span, rows = np.array([first, last]), np.flatnonzero(last > first)
     return [(rows[own], span[:, rows[own]]) for own in batches(len(rows), _BATCH)]
 
 
@@ -77,34 +78,36 @@ def templates_of(
 ) -> SourceParameters:
     """The parameters of the templates with `effects` that best match `binaries` within `window`.
 
-    If the templates lack the binaries' spins or eccentricity, their other parameters are refitted
-    to the phase by least squares. With harmonics, `lines` keeps only those with enough SNR to
+    If the templates lack an effect on the binaries' phase, their other parameters are refitted
+    to it by least squares. Of any further lines, `lines` keeps only those with enough SNR to
     matter and, if the window has a passband, marks those too faint to steer a fit.
     """
     templates = binaries.with_effects(effects)
     if effects.dephased_from(binaries.effects):
         templates = _matched(templates, binaries, network, window)
-    if not effects.harmonics:
+    if templates.lines is None:
         return templates
-    powers = np.array([_powers(templates, network, window, order) for order in ORDERS])
-    carried = powers > min(FAINTEST_HARMONIC, _spared(powers, window))
-    lines = bit(MAIN) | bit(ORDERS) @ carried
+    numbers, powers = np.array(templates.line_numbers), line_powers(templates, network, window)
+    carried = powers > min(FAINTEST_LINE, _spared(powers, window))
+    lines = bit(MAIN) | bit(numbers) @ carried
     if window.passband is not None:
-        lines |= faint_bit(ORDERS) @ (powers < FAINTEST_FITTED)
+        lines |= faint_bit(numbers) @ (powers < FAINTEST_FITTED)
     return templates._replace(lines=lines)
 
 
-def _powers(templates: SourceParameters, network: Network, window: Window, order: int) -> Array:
-    """A harmonic's SNR² in one detector."""
-    powers = np.zeros(len(templates.phase))
-    for rows, span in _shown(templates, window, order):
-        nodes = _nodes(templates.take(rows), network, span, order, _POWER_NODES)
-        powers[rows] = nodes.power.sum(axis=1)
+def line_powers(binaries: SourceParameters, network: Network, window: Window) -> Array:
+    """The SNR² in one detector of each of the binaries' `line_numbers`, `(line, binary)`."""
+    numbers = binaries.line_numbers
+    powers = np.zeros((len(numbers), len(binaries.phase)))
+    for number, first, last in window.line_spans(binaries, numbers):
+        for rows, span in _shown(first, last):
+            nodes = _nodes(binaries.take(rows), network, span, number, _POWER_NODES)
+            powers[numbers.index(number), rows] = nodes.power.sum(axis=1)
     return powers
 
 
 def _spared(powers: Array, window: Window) -> float:
-    """The power up to which all harmonics together bias Ω̂ by `_LARGEST_BIAS`, or about so."""
+    """The power up to which all lines together bias Ω̂ by `_LARGEST_BIAS`, or about so."""
     if window.passband is None:
         return np.inf
     numbers = 4 * (window.passband[2] - window.passband[1]) * (window.stop - window.start)
@@ -118,34 +121,42 @@ def _matched(
 ) -> SourceParameters:
     """Without an effect the same masses are radians off, and a search would not return them.
 
-    A binary that shows only other harmonics is matched on the third.
+    A binary that shows only other lines is matched on the third harmonic, or the upper sideband.
     """
     matched = templates.take(np.arange(len(templates.phase)))
-    for order in (3, MAIN) if templates.effects.harmonics else (MAIN,):
-        for rows, span in _shown(binaries, window, order):
+    for order in (*(each for each in (UPPER_SIDEBAND, 3) if each in templates.line_numbers), MAIN):
+        for rows, span in _shown(*window.line_span(binaries, order)):
             nodes = _nodes(binaries.take(rows), network, span, MAIN, _MATCH_NODES)
             own = templates.take(rows).referred_to(nodes.binaries.reference_time)
             chirp, offset = _nearest_chirp(own.chirp, nodes)
-            harmonics = own.harmonics and nodes.binaries.harmonics
             found = nodes.binaries._replace(
                 plus=nodes.binaries.plus * phasor(offset),
                 cross=nodes.binaries.cross * phasor(offset),
                 chirp=chirp,
-                harmonics=harmonics,
+                further=own.further and _true_lines(own.further, nodes.binaries, chirp),
             ).parameters()
             for column, values in zip(matched, found, strict=True):
                 if column is not None:
-                    column[rows] = values
+                    column[..., rows] = values
     return matched
 
 
+def _true_lines(own: FurtherLines, truth: FitCoordinates, chirp: Chirp) -> FurtherLines:
+    """A template's `own` lines, with the amplitudes and frequencies of the `truth`'s."""
+    stretch, families = chirp.time_left / truth.chirp.time_left, dict(own.families)
+    for name, family in truth.further.families.items() if truth.further else ():
+        if name in families:
+            families[name] = family._replace(phases=family.phases * stretch)
+    return own._replace(families=families)
+
+
 def _nearest_chirp(chirp: Chirp, nodes: _Nodes) -> tuple[Chirp, Array]:
-    """Least squares on the phase, and the constant that is left. An eccentricity is held."""
+    """Least squares on the phase, and the constant that is left. Any further terms are held."""
     target, weight = nodes.binaries.chirp, np.sqrt(nodes.power / nodes.power.sum(1, keepdims=True))
     wanted, least = target.evolve(nodes.elapsed)[0], _ETA_RANGE[0] * target.eta
     step = np.zeros((len(weight), chirp.dimension))
     step[:, :2] = np.log(np.divide(target.frequency_and_drift(), chirp.frequency_and_drift())).T
-    varied = chirp.dimension - (chirp.eccentric is not None)
+    varied = chirp.first_term
     units = np.ones((len(weight), varied))
     if chirp.spins is not None:
         units[:, SPIN] = chirp.jacobian()[:, SPIN, SPIN]

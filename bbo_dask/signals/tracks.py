@@ -38,6 +38,7 @@ class Track(NamedTuple):
     signal: Signal
     equal_arms: bool = False
     exposure: Array | float = 1.0  # from `Exposure.mean_squares`
+    own_amplitudes: slice = slice(0)  # those of the `FitCoordinates`
 
     def noise(self, network: Network, window: Window) -> Array:
         """The instrument's spectra that weight it, `(channel, panel, node)`."""
@@ -119,7 +120,7 @@ def tracks_by_site(
         for part in (signal.envelope, signal.jacobian, signal.by_omega):
             part[..., ramps, :] *= gain[ramps]
         squares = exposure.mean_squares(detectors, panels, nodes) if exposure else 1.0
-        yield Track(site, panels, signal, equal_arms, squares)
+        yield Track(site, panels, signal, equal_arms, squares, binaries.own_amplitudes)
 
 
 def observed_snr(

@@ -12,7 +12,6 @@ from bbo_dask.instrument.orbits import yearly_series
 from bbo_dask.numerics.panels import Panels
 from bbo_dask.signals.signal import Channels, Signal
 from bbo_dask.sources.binaries import FitCoordinates
-from bbo_dask.sources.harmonics import MAIN
 
 _VECTOR = 8  # nodes at once; with fewer in a panel, the kernel reaches beyond the last one
 _NO_TANGENTS = (np.empty((0, 0, 0)),) * 3
@@ -43,7 +42,7 @@ class Waves:
         self.binaries, self.network = binaries, network
         columns = [*binaries.sky, binaries.reference_time, binaries.chirp.time_left]
         self._sources = np.ascontiguousarray(np.vstack(columns).T)
-        self._phases = np.ascontiguousarray(binaries.chirp.phase_table())
+        self._phases = np.ascontiguousarray(binaries.chirp.phase_table()), binaries.chirp.exponents
 
     @cached_property
     def _tangents(self) -> tuple[Array, ...]:
@@ -60,7 +59,7 @@ class Waves:
     ) -> Signal:
         """The `Signal` in one `site`'s channels at `nodes` Gauss–Legendre times in each panel.
 
-        Each panel names its binary and harmonic. `derivatives` and `equal_arms` are as in `at`.
+        Each panel names its binary and line. `derivatives` and `equal_arms` are as in `at`.
         """
         times = panels.times(nodes)
         return self.at(site, times, panels.owner, panels.order, derivatives, equal_arms)
@@ -86,7 +85,7 @@ class Waves:
         """The signal Re[E e^{iΦ}] of binary `owner[i]` at `times[i]`: `signal.evaluate`, compiled.
 
         `times` are `(panel, node)` in s, and the envelope E is `(detector, channel, panel, node)`,
-        in the `site`'s aligned channels. `order[i]` picks the harmonic of the orbit, by default 2.
+        in the `site`'s aligned channels. `order[i]` numbers the line, by default the main one.
         `derivatives` adds those by the fit coordinates, and `equal_arms` makes the arms equal near
         the TDI nulls. Without `responds`, only `phase` and `doppler_phase` are computed.
         """
@@ -94,20 +93,18 @@ class Waves:
         from bbo_dask.signals import signal_kernel
 
         (count, nodes), network = times.shape, self.network
-        order = np.full(count, MAIN) if order is None else order.astype(np.int64)
-        amplitude, unit, by_main = self.binaries.line(order, owner)
-        lines = np.column_stack([*amplitude * unit, *unit, by_main])
+        lines = self.binaries.lines(owner, order, derivatives=derivatives)
         spare = -(-_VECTOR // nodes) if nodes < _VECTOR else 0
         padded = np.concatenate([times, np.zeros((spare, nodes))])
         shown = site if responds else Channels((), 0)
         signal = Signal.blank(shown, padded.shape, self.binaries.dimension * derivatives)
         place = _site(network, site, responds)
         signal_kernel.evaluate(
-            (padded, owner.astype(np.int64), order, lines),
+            (padded, owner.astype(np.int64), tuple(map(np.ascontiguousarray, lines))),
             (self._sources, self._phases, self._tangents if derivatives else _NO_TANGENTS),
             place,
             (float(network.first_null), arm_mismatch(network) * equal_arms),
-            signal_kernel.work_tables(place[0]),
+            signal_kernel.work_tables(place[0], self.binaries),
             tuple(signal),
         )
         return Signal(*(part[..., :count, :] for part in signal)).aligned(network, shown)

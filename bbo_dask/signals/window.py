@@ -9,13 +9,14 @@ The observed signal is the waveform times three factors:
 
 A chirp has one frequency at a time, so fade and passband are applied in time, between the *knots*:
 the times at which it passes their corner frequencies. Panels break at the knots, so that all is
-smooth on each. A *line* is one harmonic of one binary, and has its own knots.
+smooth on each. Each *line* of a binary (`sources.lines`) has its own knots.
 
 Times are in s and frequencies are GW frequencies in Hz. Barycentric time differs from a detector's
 by the light travel time k·R/c, of up to 500 s.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,7 +27,8 @@ from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS, delay
 from bbo_dask.numerics.panels import LARGEST_RATIO, LONGEST_PANEL, Panels
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
-from bbo_dask.sources.harmonics import MAIN, ORDERS, bit
+from bbo_dask.sources.line_set import HARMONIC
+from bbo_dask.sources.lines import MAIN, bit, mask_of, slow_frequency
 from bbo_dask.sources.waveform import Chirp
 
 FADE_START = 0.9  # of the highest frequency
@@ -34,10 +36,9 @@ FADE_START = 0.9  # of the highest frequency
 _LEAKAGE_CYCLES = 10
 # Nearer to coalescence, in segments, snapping to one would move a frequency by over 0.6 %.
 _SNAP_SEGMENTS = 30
-# Replaces `LARGEST_RATIO` for the other harmonics in a passband: they are faint, and 1e-3 rad
+# Replaces `LARGEST_RATIO` for the further lines in a passband: they are faint, and 1e-3 rad
 # is precise enough.
 _HARMONIC_RATIO = 2.4
-_ALL_ORDERS = np.arange(1, ORDERS[-1] + 1)
 
 
 @dataclass(frozen=True)
@@ -91,17 +92,28 @@ class Window:
         The result is `(knot, binary)`. Knots 0 and 1 are the start and end of the fade below the
         Nyquist frequency or the inspiral's end. With a passband, 2 to 5 are its four corners.
         """
+        return _apart(chirp.time_left_at(self._corners(chirp, order)))
+
+    def _corners(self, chirp: Chirp, order: Array | int) -> Array:
+        """The main line's frequencies at those knots, `(knot, binary)`."""
         highest = np.minimum(self.nyquist * (MAIN / order), chirp.limit())
         edges = [np.minimum(edge * (MAIN / order), highest) for edge in self.passband or ()]
-        left = chirp.time_left_at(np.stack([FADE_START * highest, highest, *edges]))
-        # A ramp that lies past the fade is never reached, but must keep some length.
-        left[1::2] = np.where(left[1::2] < left[::2], left[1::2], 0.9 * left[::2])
-        return left
+        return np.stack([FADE_START * highest, highest, *edges])
+
+    def _displaced(self, left: Array, chirp: Chirp, order: Array | int, shift: Array) -> Array:
+        """The knots `left` of a harmonic, for a line whose frequency there is higher by `shift` Hz.
+
+        No line fades later than its harmonic, which may be where the inspiral ends.
+        """
+        moved = left * (1 + shift / (self._corners(chirp, order) * (order / MAIN))) ** (8 / 3)
+        moved[:2] = np.maximum(moved[:2], left[:2])
+        moved[2:] = np.where(left[2:] > left[1], np.maximum(moved[2:], moved[1]), moved[1])
+        return np.where(shift.any(axis=0), _apart(moved), left)
 
     def seen(self, knots: Array) -> tuple[Array, Array]:
         """The first and last time in s, each `(line,)`, at which fade and passband leave a signal.
 
-        `knots`, `(knot, line)`, are the times at which each harmonic passes the corner frequencies,
+        `knots`, `(knot, line)`, are the times at which each line passes the corner frequencies,
         in the order of `line_knots`. Without a passband the first time is −∞.
         """
         if self.passband is None:
@@ -109,34 +121,53 @@ class Window:
         return knots[2], np.minimum(knots[1], knots[5])
 
     def line_span(self, parameters: SourceParameters, order: int = MAIN) -> tuple[Array, Array]:
-        """The first and last barycentric time in s at which any detector may observe a harmonic.
+        """The first and last barycentric time in s at which any detector may observe a line.
 
-        Each is `(binary,)`, and last ≤ first where the orbit's harmonic `order` is never observed.
+        Each is `(binary,)`, and last ≤ first where the line of the number `order` is never
+        observed.
         """
-        merger = parameters.coalescence_time
-        lines = bit(MAIN) if parameters.lines is None else parameters.lines
-        rows = np.flatnonzero((merger > 0) & (lines & bit(order) > 0))
-        first, last = np.full((2, len(merger)), -np.inf)
-        left = self.line_knots(parameters.chirp(merger).take(rows), order)
-        first[rows], last[rows] = self.seen(merger[rows] - left)
-        reach = 1.01 * ORBIT_RADIUS
-        return np.maximum(first, self.start - reach), np.minimum(last, self.stop + reach)
+        return next(self.line_spans(parameters, [order]))[1:]
+
+    def line_spans(
+        self, parameters: SourceParameters, numbers: Iterable[int] | None = None
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each line's number with its `line_span`; by default of all, the main line first."""
+        numbers = list((MAIN, *parameters.line_numbers) if numbers is None else numbers)
+        merger, reach = parameters.coalescence_time, 1.01 * ORBIT_RADIUS
+        mask = bit(MAIN) if parameters.lines is None else parameters.lines
+        for harmonic in dict.fromkeys(HARMONIC[numbers]):
+            alike = [number for number in numbers if HARMONIC[number] == harmonic]
+            rows = np.flatnonzero((merger > 0) & (mask & mask_of(alike) > 0))
+            chirp = parameters.chirp(merger).take(rows)
+            knots = self.line_knots(chirp, harmonic)
+            for number in alike:
+                left, (first, last) = knots, np.full((2, len(merger)), -np.inf)
+                if (slow := parameters.slow_phase(number)) is not None:
+                    shift = slow_frequency(slow[:, rows], knots, 1.0)
+                    left = self._displaced(knots, chirp, harmonic, shift)
+                first[rows], last[rows] = self.seen(merger[rows] - left)
+                last = np.where(mask & bit(number) > 0, last, -np.inf)
+                yield (
+                    number,
+                    np.maximum(first, self.start - reach),
+                    np.minimum(last, self.stop + reach),
+                )
 
     def span(self, parameters: SourceParameters) -> tuple[Array, Array]:
-        """The first and last barycentric time in s at which any of a binary's harmonics is seen.
+        """The first and last barycentric time in s at which any of a binary's lines is seen.
 
         Each is `(binary,)`, and last ≤ first for a binary that is never observed.
         """
-        first, last = self.line_span(parameters)
-        for order in ORDERS if parameters.effects.harmonics else ():
-            begins, ends = self.line_span(parameters, order)
+        spans = self.line_spans(parameters)
+        _, first, last = next(spans)
+        for _, begins, ends in spans:
             seen, alone = ends > begins, last <= first
             first = np.where(seen & (alone | (begins < first)), begins, first)
             last = np.where(seen & (alone | (ends > last)), ends, last)
         return first, last
 
     def frequencies(self, parameters: SourceParameters) -> Array:
-        """The main harmonic's GW frequency in Hz when a binary is first and last observed.
+        """The main line's GW frequency in Hz when a binary is first and last observed.
 
         The result is `(2, observed binary)`: binaries that are never observed are left out.
         """
@@ -148,38 +179,52 @@ class Window:
     def fit_coordinates(self, parameters: SourceParameters) -> FitCoordinates:
         """Observed binaries in fit coordinates, each referred to the middle of its observed time.
 
-        That is the main harmonic's `line_span` or, if it is not observed, the `span` of the others.
+        That is the main line's `line_span` or, if it is not observed, the `span` of the others.
         """
         first, last = self.line_span(parameters)
-        if parameters.effects.harmonics:
+        if parameters.lines is not None:
             others = last <= first
             first[others], last[others] = self.span(parameters.take(others))
         return parameters.referred_to((first + last) / 2)
 
     def lines(self, binaries: FitCoordinates) -> "Lines":
-        """List each harmonic of each binary, with the corner times of its fade and passband."""
-        owner, order = None, np.array(MAIN)
-        if binaries.harmonics is not None:
-            owner, place = np.nonzero(binaries.harmonics.lines[:, None] & bit(_ALL_ORDERS) > 0)
-            order, binaries = _ALL_ORDERS[place], binaries.take(owner)
+        """List each line of each binary, with the corner times of its fade and passband."""
+        owner, order, further = None, np.array(MAIN), binaries.further
+        if further is not None:
+            owner, place = np.nonzero(further.mask[:, None] & bit(further.numbers) > 0)
+            order, binaries = further.numbers[place], binaries._replace(further=None).take(owner)
         chirp = binaries.chirp
-        frequency = chirp.frequency_and_drift()[0] * (order / MAIN)
+        frequency = chirp.frequency_and_drift()[0] * (HARMONIC[order] / MAIN)
         coalescence = binaries.reference_time + chirp.time_left
-        left = self.line_knots(chirp, order)
+        left = self.line_knots(chirp, HARMONIC[order])
+        for number in np.unique(order) if further else ():
+            if further and owner is not None and (slow := further.slow_phase(number)) is not None:
+                own = np.flatnonzero(order == number)
+                knots, shown = left[:, own], chirp.take(own)
+                shift = slow_frequency(
+                    slow[:, owner[own]], knots / shown.time_left, shown.time_left
+                )
+                left[:, own] = self._displaced(knots, shown, HARMONIC[number], shift)
         return Lines(
             self, owner, order, binaries.sky.k, frequency, chirp.time_left, coalescence, left
         )
 
 
+def _apart(left: Array) -> Array:
+    """The knots `left`, with some length for a ramp that lies past the fade."""
+    left[1::2] = np.where(left[1::2] < left[::2], left[1::2], 0.9 * left[::2])
+    return left
+
+
 class Lines(NamedTuple):
-    """Harmonics of binaries with their knots, before the delay to a detector is applied.
+    """Lines of binaries with their knots, before the delay to a detector is applied.
 
     Arrays end in `(line,)`.
     """
 
     window: Window
     owner: Array | None  # the binary's index; None where each binary is one line
-    order: Array  # the harmonic of the orbit
+    order: Array  # the line's number
     k: Array  # (xyz, line): the direction of propagation
     frequency: Array  # at the reference time
     time_left: Array  # from the reference time to coalescence
@@ -187,7 +232,7 @@ class Lines(NamedTuple):
     left: Array  # (knot, line), from `line_knots`
 
     def view(self, network: Network, detector: int) -> "DetectorView":
-        """The harmonics with their times delayed from the barycentre to one detector."""
+        """The lines with their times delayed from the barycentre to one detector."""
         return DetectorView(self, network, detector)
 
 
@@ -226,7 +271,7 @@ class DetectorView:
         return np.where(left > _SNAP_SEGMENTS * segment, np.round(times / segment) * segment, times)
 
     def panels(self, start: float | None = None, stop: float | None = None) -> Panels:
-        """Cut each harmonic's observed time into intervals on which envelope and phase are smooth.
+        """Cut each line's observed time into intervals on which envelope and phase are smooth.
 
         These panels break at the corners of the fade and the passband, and shrink towards
         coalescence. By default they span the observation, and also break where the taper's ramps
@@ -277,7 +322,7 @@ class DetectorView:
         """The factor from 0 to 1 on a signal's amplitude at `times` in s, `(panel, node)`.
 
         It is the product of the two `fade_and_ramps`, without the taper. `owner` and `order`,
-        `(panel,)`, are the panels' binaries and harmonics.
+        `(panel,)`, are the panels' binaries and lines.
         """
         fade, ramps = self.fade_and_ramps(owner, times, order)
         return fade * ramps
@@ -289,10 +334,10 @@ class DetectorView:
 
         The first is the sin² fade below the Nyquist frequency or the inspiral's end, which is part
         of the signal itself. The second has the passband's linear ramps, or is `[1.0]` without one.
-        `owner` and `order`, `(panel,)`, are the panels' binaries and harmonics.
+        `owner` and `order`, `(panel,)`, are the panels' binaries and lines.
         """
         if self._owner is not None and order is not None:
-            count = len(_ALL_ORDERS)
+            count = len(HARMONIC)
             owner = np.searchsorted(self._owner * count + self._order, owner * count + order)
         knots = self._knots[:, owner, None]
 

@@ -51,7 +51,7 @@ class IsolatedFits:
 
     network: Network
     chunking: Chunking  # of the observation
-    effects: Effects  # of the templates, without harmonics
+    effects: Effects  # of the templates, of which only the main line is followed
     tolerance: float  # `projection.tolerance`
     seed: int
 
@@ -76,7 +76,7 @@ class IsolatedFits:
         columns |= {"iota": sample.iota[rows, orientations], "psi": sample.psi[rows, orientations]}
         parameters = SourceParameters.from_masses(
             **columns, phase=np.zeros(len(rows)), effects=self.effects
-        )
+        ).main_line()
         frequency, nodes, steps = self._nodes(parameters, columns, first[rows], last[rows], rng)
         binaries = parameters.referred_to(nodes[:, _NODES // 2])
         cell = np.searchsorted(cells.edges[1:-1], frequency)

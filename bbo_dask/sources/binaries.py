@@ -14,11 +14,12 @@ reference time in the middle of what is observed. In order, they are
     0 to 3   the real and imaginary parts of the amplitudes of h₊ and h×, which replace r, ι, ψ and
              φ_c as in the F-statistic
     4, 5     tilts of the direction of propagation k towards u and v, in rad
-    6 on     the coordinates of a `Chirp`; then the real and imaginary parts of the amplitudes of
-             any `Harmonics`
+    6 on     the coordinates of a `Chirp`; then those of any `FurtherLines`
 """
 
 from collections.abc import Iterable
+from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,19 +27,19 @@ import numpy as np
 from bbo_dask.arrays import Array, taken
 from bbo_dask.constants import MEGAPARSEC, SOLAR_MASS_SECONDS, SPEED_OF_LIGHT
 from bbo_dask.instrument.response import SkyFrame, phasor
-from bbo_dask.sources import harmonics as orbit
-from bbo_dask.sources.effects import NO_EFFECTS, Effects, eccentric_strength
-from bbo_dask.sources.harmonics import Harmonics
-from bbo_dask.sources.waveform import Chirp
+from bbo_dask.sources.effects import EFFECTS, NO_EFFECTS, SPIN_COLUMNS, Effects
+from bbo_dask.sources.line_set import FurtherLines, LineTables, further_numbers, slow_phase
+from bbo_dask.sources.lines import MAIN, SLOW_STEPS, Effect, faint_bit, mask_of
+from bbo_dask.sources.waveform import SPIN, Chirp
 
-# Rows of `FitCoordinates.pack`: those of every binary, and what each effect adds.
-_PLAIN_ROWS, _EFFECT_ROWS = 17, (3, 1, 11)
-_EFFECT_FIELDS = (
-    ("chi_eff", "spin_skew", "spin_contrast"),
-    ("eccentricity_squared",),
-    ("mass_asymmetry", "lines"),
-)
-_FIXED = ("spin_skew", "spin_contrast", "mass_asymmetry", "lines")
+# The fit coordinates that every binary begins with.
+AMPLITUDES, SKY, FIRST_CHIRP = slice(0, 4), slice(4, 6), 6
+
+_PLAIN_ROWS = 17  # of `FitCoordinates.pack`
+_SPIN_FIELDS = ("chi_eff", "spin_skew", "spin_contrast")
+_WITH_TERM = [(effect, effect.TERM) for effect in EFFECTS if effect.TERM]
+_WITH_LINES = [(effect, effect.RECORD) for effect in EFFECTS if effect.RECORD]
+_UNREPORTED = ("lines", "sidebands", "side_lines", "in_plane_phase")
 
 
 class SourceParameters(NamedTuple):
@@ -46,7 +47,7 @@ class SourceParameters(NamedTuple):
 
     The first nine are the paper's, with `phase` for φ_c. The masses are M and μ, because a fit may
     find η > 1/4, which no two masses have. Those of an effect follow, and are None where it is off.
-    The last four are never varied.
+    With precession, ι, ψ and the phase refer to the total angular momentum.
     """
 
     luminosity_distance: Array
@@ -63,7 +64,13 @@ class SourceParameters(NamedTuple):
     spin_skew: Array | None = None  # δ (χ₁ − χ₂)/2
     spin_contrast: Array | None = None  # (χ₁ − χ₂)²/4
     mass_asymmetry: Array | None = None  # δ = (m₁ − m₂)/M, for the harmonics
-    lines: Array | None = None  # which harmonics are computed, as in `Harmonics`
+    lines: Array | None = None  # which lines are computed, as the `FurtherLines.mask`
+    sidebands: Array | None = None  # (row, binary): the `Effect.RECORD` of eccentricity
+    phase_term: Array | None = None
+    phase_term_order: Array | None = None
+    in_plane_phase: Array | None = None  # what the spins in the plane add to p₄
+    opening_angle: Array | None = None  # at 0.2 Hz
+    side_lines: Array | None = None  # (row, binary): the `Effect.RECORD` of precession
 
     @classmethod
     def from_masses(
@@ -71,53 +78,100 @@ class SourceParameters(NamedTuple):
     ) -> "SourceParameters":
         """From a catalog's columns: two redshifted masses in M☉, and the `others` by field name.
 
-        `chi_1`, `chi_2` and `eccentricity` are used only if `effects` has theirs, and default to 0.
+        The `Effects.columns` are used only if `effects` has theirs, and default to 0.
         """
         total = mass_1 + mass_2
-        asymmetry = (mass_1 - mass_2) / total
-        optional = Effects(spins=True, eccentricity=True).columns
-        chi_1, chi_2, eccentricity = (others.pop(name, 0 * total) for name in optional)
+        given = {name: others.pop(name) for name in _ALL.columns if name in others}
+        plain = cls(total_mass=total, reduced_mass=mass_1 * mass_2 / total, **others)
+        used = {name: values for name, values in given.items() if name in effects.columns}
+        return plain._with(effects, used | {"mass_1": mass_1, "mass_2": mass_2})
+
+    def _with(self, effects: Effects, columns: dict[str, Array]) -> "SourceParameters":
+        """With these further `effects`, from the masses and any optional `columns`."""
+        columns = dict.fromkeys(_ALL.columns, 0 * self.total_mass) | columns
+        binaries, before = self, self.line_numbers
         if effects.spins:
-            others["chi_eff"] = (mass_1 * chi_1 + mass_2 * chi_2) / total
-            others["spin_skew"] = asymmetry * (chi_1 - chi_2) / 2
-            others["spin_contrast"] = (chi_1 - chi_2) ** 2 / 4
-        if effects.eccentricity:
-            others["eccentricity_squared"] = eccentricity**2
-        if effects.harmonics:
-            others["mass_asymmetry"] = asymmetry
-            others["lines"] = np.full(len(total), orbit.ALL_LINES)
-        return cls(total_mass=total, reduced_mass=mass_1 * mass_2 / total, **others)
+            mass_1, mass_2, chi_1, chi_2 = map(
+                columns.__getitem__, ("mass_1", "mass_2", *SPIN_COLUMNS)
+            )
+            binaries = binaries._replace(
+                chi_eff=(mass_1 * chi_1 + mass_2 * chi_2) / self.total_mass,
+                spin_skew=(mass_1 - mass_2) / self.total_mass * (chi_1 - chi_2) / 2,
+                spin_contrast=(chi_1 - chi_2) ** 2 / 4,
+            )
+        for effect in effects.rows:
+            binaries = effect.added(binaries, columns)
+        if not (new := set(binaries.line_numbers) - set(before)):
+            return binaries
+        mask = np.full(len(self.phase), mask_of([MAIN])) if self.lines is None else self.lines
+        return binaries._replace(lines=mask | mask_of(new))
 
     @property
     def effects(self) -> Effects:
-        """Which of spins, eccentricity and further harmonics these binaries have parameters for."""
-        marks = self.chi_eff, self.eccentricity_squared, self.mass_asymmetry
-        return Effects(*(each is not None for each in marks))
+        """Which effects these binaries have parameters for."""
+        on = {each.NAME: getattr(self, _fields_of(each)[0]) is not None for each in EFFECTS}
+        return Effects(spins=self.chi_eff is not None, **on)
+
+    @property
+    def _with_lines(self) -> list[Effect]:
+        return [effect for effect, record in _WITH_LINES if getattr(self, record) is not None]
+
+    @property
+    def line_numbers(self) -> tuple[int, ...]:
+        """The numbers of the lines besides the main one that `lines` may switch on."""
+        return further_numbers(tuple(effect.NAME for effect in self._with_lines))
+
+    def with_fields(self, fields: dict[str, Any]) -> "SourceParameters":
+        """A copy with these fields replaced."""
+        return self._replace(**fields)
 
     def with_effects(self, effects: Effects) -> "SourceParameters":
-        """The same binaries with exactly these `effects`. Added spins and eccentricity are 0."""
-        changes: dict[str, Any] = {}
-        for names, own, wanted in zip(_EFFECT_FIELDS, self.effects, effects, strict=True):
-            if own != wanted:
-                changes |= {name: 0 * self.total_mass if wanted else None for name in names}
-        if effects.harmonics > self.effects.harmonics:
-            changes["mass_asymmetry"] = np.sqrt(np.maximum(1 - 4 * self.eta, 0))
-            changes["lines"] = np.full(len(self.eta), orbit.ALL_LINES)
-        return self._replace(**changes)
+        """The same binaries with exactly these `effects`. The columns of an added one are 0."""
+        dropped = [
+            name for each in EFFECTS if each not in effects.rows for name in _fields_of(each)
+        ]
+        binaries = self._without([*dropped, *_SPIN_FIELDS * (not effects.spins)])
+        added = Effects(*(wanted > own for wanted, own in zip(effects, self.effects, strict=True)))
+        if not any(added):
+            return binaries
+        heavier = self.total_mass * (1 + np.sqrt(np.maximum(1 - 4 * self.eta, 0))) / 2
+        return binaries._with(added, {"mass_1": heavier, "mass_2": self.total_mass - heavier})
+
+    def main_line(self) -> "SourceParameters":
+        """The same binaries with the same phase, but no other line than the main one."""
+        return self._without([record for _, record in _WITH_LINES])
+
+    def without_lines_of(self, name: str) -> "SourceParameters":
+        """The same binaries with the same phase, but without the lines of the effect `name`."""
+        return self._without([record for effect, record in _WITH_LINES if name == effect.NAME])
+
+    def _without(self, fields: list[str]) -> "SourceParameters":
+        binaries = self.with_fields(dict.fromkeys(fields))
+        gone = np.array(sorted(set(self.line_numbers) - set(binaries.line_numbers)), dtype=int)
+        if self.lines is None or not binaries.line_numbers:
+            return binaries._replace(lines=None)
+        return binaries._replace(lines=self.lines & ~(mask_of(gone) | faint_bit(gone).sum()))
+
+    def slow_phase(self, number: int) -> Array | None:
+        """A line's slow phase from 1 s before coalescence, as `FurtherLines.slow_phase`."""
+        records = [(e, getattr(self, e.RECORD or "")) for e in self._with_lines if e.SLOW]
+        return slow_phase(number, {effect.NAME: effect.phases(own) for effect, own in records})
 
     def columns(self) -> dict[str, Array]:
-        """{field name: `(binary,)`}, without the mask `lines` and the fields that are None."""
+        """{field name: `(binary,)`} of the physical parameters, without those that are None."""
         pairs = self._asdict().items()
-        return {name: values for name, values in pairs if values is not None and name != "lines"}
+        return {name: own for name, own in pairs if own is not None and name not in _UNREPORTED}
 
     def free(self) -> dict[str, Array]:
         """The parameters that Fisher matrices and fits vary, as {field name: `(binary,)`}.
 
         In order: `luminosity_distance`, `ecliptic_latitude`, `ecliptic_longitude`, `psi`, `iota`,
-        `phase`, `coalescence_time`, `total_mass` and `reduced_mass`; then `chi_eff` and
-        `eccentricity_squared`, each if its effect is on.
+        `phase`, `coalescence_time`, `total_mass` and `reduced_mass`; then `chi_eff`,
+        `eccentricity_squared` and `phase_term`, each if its effect is on.
         """
-        return {name: values for name, values in self.columns().items() if name not in _FIXED}
+        optional = ["chi_eff", *(term.FIELDS[0] for _, term in _WITH_TERM if term.FITTED)]
+        names = [name for name in self._fields if name not in self._field_defaults] + optional
+        return {name: own for name in names if (own := getattr(self, name)) is not None}
 
     def shifted(self, change: Array) -> "SourceParameters":
         """A copy with `change`, `(parameter, binary)`, added in the order and units of `free`."""
@@ -141,14 +195,15 @@ class SourceParameters(NamedTuple):
     def join(cls, parts: Iterable["SourceParameters"]) -> "SourceParameters":
         """Concatenate one or more sets of binaries that have the same effects."""
         columns: list[Any] = [
-            None if c[0] is None else np.concatenate(c) for c in zip(*parts, strict=True)
+            None if c[0] is None else np.concatenate(c, axis=-1) for c in zip(*parts, strict=True)
         ]
         return cls(*columns)
 
     def chirp(self, reference_time: Array) -> Chirp:
         """What fixes the phase from a barycentric `reference_time` in s on, as a `Chirp`.
 
-        That is the time left to coalescence, the chirp mass in s, η, and any spins or eccentricity.
+        That is the time left to coalescence, the chirp mass in s, η, and any spins or further
+        terms.
         """
         left = self.coalescence_time - reference_time
         chirp = Chirp(left, self.chirp_mass * SOLAR_MASS_SECONDS, self.eta)
@@ -156,10 +211,12 @@ class SourceParameters(NamedTuple):
             chirp = chirp._replace(
                 spins=np.array([self.chi_eff, self.spin_skew, self.spin_contrast])
             )
-        if self.eccentricity_squared is not None:
-            strength, _ = eccentric_strength(chirp.chirp_mass, chirp.eta)
-            chirp = chirp._replace(eccentric=self.eccentricity_squared * strength)
-        return chirp
+        terms = [
+            term.of(chirp.chirp_mass, chirp.eta, np.array([getattr(self, n) for n in term.FIELDS]))
+            for _, term in _WITH_TERM
+            if getattr(self, term.FIELDS[0]) is not None
+        ]
+        return chirp._replace(terms=tuple(terms))
 
     def time_left_at(self, frequency: Array | float) -> Array:
         """Seconds to coalescence at GW frequencies in Hz, `(..., binary)`; NaN past inspiral."""
@@ -172,24 +229,24 @@ class SourceParameters(NamedTuple):
         coalescence.
         """
         chirp = self.chirp(reference_time)
-        carrier, harmonics = self._carrier(chirp), None
-        plus, cross = self._polarise(carrier, *self._inclination_factors())
-        sky = SkyFrame.at(self.ecliptic_latitude, self.ecliptic_longitude)
+        plus, cross = self.polarisations(chirp, *self._inclination_factors())
+        sky, further = SkyFrame.at(self.ecliptic_latitude, self.ecliptic_longitude), None
         if self.lines is not None:
-            first = np.array(self._polarise(carrier, *orbit.first_polarisations(self.iota)))
-            harmonics = Harmonics(orbit.amplitudes(*self.orbit(chirp)), first, self.lines)
-        return FitCoordinates(reference_time, plus, cross, sky, chirp, harmonics)
+            families = {effect.NAME: effect.family(self, chirp) for effect in self._with_lines}
+            further = FurtherLines(families, self.lines)
+        return FitCoordinates(reference_time, plus, cross, sky, chirp, further)
 
-    def orbit(self, chirp: Chirp) -> orbit.Orbit:
-        """The arguments of `harmonics.amplitudes` at `chirp`'s reference time, each `(binary,)`.
-
-        They are the velocity v = (πMf)^⅓, η, δ = (m₁ − m₂)/M, the inclination ι in rad, and e^{iΨ}
-        for the orbital phase Ψ.
-        """
-        assert self.mass_asymmetry is not None
+    def orbital_phasor(self, chirp: Chirp) -> Array:
+        """e^{iΨ} for the orbital phase Ψ = (φ + φ_c)/2 at the reference time of `chirp`."""
         phase, _ = chirp.absolute_phase(self.coalescence_time)
-        orbital_phasor = phasor(phase / 2) * phasor(self.phase / 2)
-        return chirp.velocity, chirp.eta, self.mass_asymmetry, self.iota, orbital_phasor
+        return phasor(phase / 2) * phasor(self.phase / 2)
+
+    def polarisations(self, chirp: Chirp, plus: Array, cross: Array) -> tuple[Array, Array]:
+        """A e^{i(φ + φ_c)} at `chirp`'s reference time, times factors on h₊ and h×.
+
+        The two are rotated by ψ into the sky frame.
+        """
+        return self._polarise(self._carrier(chirp), plus, cross)
 
     def _carrier(self, chirp: Chirp) -> Array:
         """A e^{i(φ + φ_c)} at the reference time of `chirp`."""
@@ -207,10 +264,10 @@ class SourceParameters(NamedTuple):
     def jacobian(self, reference_time: Array) -> tuple[Array, Array]:
         """∂(fit coordinates)/∂(`free` parameters) as `outer @ inner`, each `(binary, n, n)`.
 
-        The harmonics' amplitudes are left out. The variables between the two factors are ln A, β,
-        λ, ψ, ι and the phase at the reference time, and the parameters of the `Chirp`. `inner` has
-        the huge, nearly cancelling phase derivatives; multiplied out in doubles, the product would
-        lose its weak directions.
+        The further lines' coordinates are left out. The variables between the two factors are ln A,
+        β, λ, ψ, ι and the phase at the reference time, and the parameters of the `Chirp`. `inner`
+        has the huge, nearly cancelling phase derivatives; multiplied out in doubles, the product
+        would lose its weak directions.
         """
         chirp = self.chirp(reference_time)
         carrier = self._carrier(chirp)
@@ -227,23 +284,25 @@ class SourceParameters(NamedTuple):
             (4, np.stack(inclined, axis=1)),
             (5, 1j * amplitudes),
         ):
-            outer[:, :4, column] = np.ascontiguousarray(change).view(float)
-        outer[:, 4, 2], outer[:, 5, 1] = np.cos(self.ecliptic_latitude), -1
-        outer[:, 6:, 6:] = chirp.jacobian()
+            outer[:, AMPLITUDES, column] = np.ascontiguousarray(change).view(float)
+        outer[:, SKY.start, 2], outer[:, SKY.start + 1, 1] = np.cos(self.ecliptic_latitude), -1
+        outer[:, FIRST_CHIRP:, FIRST_CHIRP:] = chirp.jacobian()
 
         inner = np.tile(np.eye(size), (len(carrier), 1, 1))
-        inner[:, 6, 6] = 1 / chirp.time_left
-        inner[:, 7:9, 7] = [0.4, -1] / self.total_mass[:, None]
-        inner[:, 7:9, 8] = [0.6, 1] / self.reduced_mass[:, None]
-        if chirp.eccentric is not None:
-            strength, by_masses = eccentric_strength(chirp.chirp_mass, chirp.eta)
-            inner[:, -1] = np.einsum("b,bi,bij->bj", chirp.eccentric, by_masses, inner[:, 7:9])
-            inner[:, -1, -1] = strength
-        inner[:, 0] = 1.25 * inner[:, 7] - 0.25 * inner[:, 6]
-        inner[:, 0, 0] = -1 / self.luminosity_distance
+        distance, phase, time, chirp_mass = 0, FIRST_CHIRP - 1, FIRST_CHIRP, FIRST_CHIRP + 1
+        masses = slice(chirp_mass, chirp_mass + 2)  # ln M_c and ln η, by M and μ
+        inner[:, time, time] = 1 / chirp.time_left
+        inner[:, masses, masses.start] = [0.4, -1] / self.total_mass[:, None]
+        inner[:, masses, masses.start + 1] = [0.6, 1] / self.reduced_mass[:, None]
+        for row, term in enumerate(chirp.fitted_terms, FIRST_CHIRP + chirp.first_term):
+            scale, by_masses = term.scale(chirp.chirp_mass, chirp.eta, term.values[1:])
+            inner[:, row] = np.einsum("b,bi,bij->bj", term.strength, by_masses, inner[:, masses])
+            inner[:, row, row] = scale
+        inner[:, distance] = 1.25 * inner[:, chirp_mass] - 0.25 * inner[:, time]
+        inner[:, distance, distance] = -1 / self.luminosity_distance
         _, gradient = chirp.absolute_phase(self.coalescence_time)
-        inner[:, 5, 6] = gradient[:, 0]
-        inner[:, 5] += (gradient[:, 1:, None] * inner[:, 7:]).sum(axis=1)
+        inner[:, phase, time] = gradient[:, 0]
+        inner[:, phase] += (gradient[:, 1:, None] * inner[:, chirp_mass:]).sum(axis=1)
         return outer, inner
 
     @staticmethod
@@ -252,33 +311,75 @@ class SourceParameters(NamedTuple):
 
         It is block-triangular, and inverting it by blocks keeps every entry's precision.
         """
-        inverse = np.zeros_like(inner)
-        inverse[:, 6:, 6:] = np.linalg.inv(inner[:, 6:, 6:])
-        inverse[:, :6, :6] = np.linalg.inv(inner[:, :6, :6])
-        inverse[:, :6, 6:] = -inverse[:, :6, :6] @ inner[:, :6, 6:] @ inverse[:, 6:, 6:]
+        inverse, first, last = np.zeros_like(inner), slice(FIRST_CHIRP), slice(FIRST_CHIRP, None)
+        inverse[:, last, last] = of_chirp = np.linalg.inv(inner[:, last, last])
+        inverse[:, first, first] = of_others = np.linalg.inv(inner[:, first, first])
+        inverse[:, first, last] = -of_others @ inner[:, first, last] @ of_chirp
         return inverse
 
 
+_ALL = Effects(*[True] * len(Effects._fields))
+
+
+def _fields_of(effect: Effect) -> list[str]:
+    """An effect's fields of `SourceParameters`; the first is set whenever it is on."""
+    return [*(effect.TERM.FIELDS if effect.TERM else ()), *filter(None, [effect.RECORD])]
+
+
 def dimension(effects: Effects) -> int:
-    """How many fit coordinates a binary has: 9, plus 1 for spins, 1 for e² and 6 for harmonics."""
-    needed = SourceParameters._fields[: -len(SourceParameters._field_defaults)]
-    return (
-        len(needed)
-        + effects.spins
-        + effects.eccentricity
-        + 2 * len(orbit.ORDERS) * effects.harmonics
-    )
+    """How many fit coordinates a binary with these `effects` has; 9 without any."""
+    terms = sum(bool(each.TERM and each.TERM.FITTED) for each in effects.rows)
+    lines = sum(len(e.AMPLITUDES) * (2 + len(SLOW_STEPS) * e.FITS_SLOW) for e in effects.rows)
+    return FIRST_CHIRP + SPIN + effects.spins + terms + lines
+
+
+class _Layout(NamedTuple):
+    """What a table of `FitCoordinates.pack` holds: spins, and which effects' terms and lines."""
+
+    spins: bool
+    terms: tuple[str, ...]
+    lines: tuple[str, ...]
+
+    def sizes(self) -> list[int]:
+        """The rows of each part after the `_PLAIN_ROWS`; the last is the mask of the lines."""
+        terms = [len(term.FIELDS) for effect, term in _WITH_TERM if effect.NAME in self.terms]
+        lines = [effect.rows for effect, _ in _WITH_LINES if effect.NAME in self.lines]
+        return [len(_SPIN_FIELDS) * self.spins, *terms, *lines, bool(lines)]
+
+
+@cache
+def _layouts() -> dict[int, _Layout]:
+    """The layout of a packed table by its number of rows, which padding makes unique.
+
+    Stored tables depend on these numbers. Layouts with the later `EFFECTS` come later, so a new
+    effect leaves them as they are.
+    """
+    choices = []
+    for effect in reversed(EFFECTS):
+        term, lines = (effect.NAME,) * bool(effect.TERM), (effect.NAME,) * bool(effect.RECORD)
+        choices.append(list(dict.fromkeys([((), ()), (term, ()), (term, lines)])))
+    layouts: dict[int, _Layout] = {}
+    for parts, spins in product(product(*choices), (False, True)):
+        terms, lines = (sum(each, ()) for each in zip(*parts[::-1], strict=True))
+        rows = _PLAIN_ROWS + sum(_Layout(spins, terms, lines).sizes())
+        while rows in layouts:
+            rows += 1
+        layouts[rows] = _Layout(spins, terms, lines)
+    return layouts
 
 
 def _strain(chirp: Chirp) -> Array:
     """The amplitude A = (c/2r)(5 M_c⁵/(t_c − t))^¼ at the reference time, for r = 1 Mpc."""
-    return SPEED_OF_LIGHT / (2 * MEGAPARSEC) * (5 * chirp.chirp_mass**5 / chirp.time_left) ** 0.25
+    strain = SPEED_OF_LIGHT / (2 * MEGAPARSEC) * (5 * chirp.chirp_mass**5 / chirp.time_left) ** 0.25
+    for term in chirp.terms:
+        strain = strain * term.amplitude_factor
+    return strain
 
 
 class FitCoordinates(NamedTuple):
     """Binaries in the coordinates of a fit. Arrays end in `(binary,)`.
 
-    With the polarisation tensors e₊ = uu − vv and e× = uv + vu of `sky`, the main harmonic is
+    With the polarisation tensors e₊ = uu − vv and e× = uv + vu of `sky`, the main line is
 
         h(t) = Re[(plus e₊ + cross e×) ((t_c − t)/time_left)^(−¼) e^{i(φ(t) − φ(reference_time))}].
     """
@@ -288,7 +389,7 @@ class FitCoordinates(NamedTuple):
     cross: Array
     sky: SkyFrame
     chirp: Chirp
-    harmonics: Harmonics | None = None
+    further: FurtherLines | None = None
 
     @property
     def size(self) -> int:
@@ -297,52 +398,50 @@ class FitCoordinates(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        """The number of fit coordinates: 9, plus 1 for spins, 1 for e² and 6 for harmonics."""
-        return self.chirp_coordinates.stop + (
-            0 if self.harmonics is None else 2 * len(orbit.ORDERS)
-        )
+        """The number of fit coordinates."""
+        return self.own_amplitudes.stop
 
     @property
     def chirp_coordinates(self) -> slice:
-        """The slice of the fit coordinates that sets the phase's evolution.
+        """The slice of the fit coordinates that sets the main line's phase.
 
-        It holds ln f, ln df/dt and ln η; then, each if its effect is on, ln(f f̈/ḟ²) for the spin
-        and `Chirp.eccentric` for the eccentricity. It starts at 6, after the four amplitudes and
-        the two sky tilts. The amplitudes of any further harmonics follow it.
+        It holds ln f, ln df/dt and ln η; then ln(f f̈/ḟ²) with spins, and the strength of each of
+        the `Chirp.fitted_terms`. It starts after the `AMPLITUDES` and the two tilts of the `SKY`.
         """
-        return slice(6, 6 + self.chirp.dimension)
+        return slice(FIRST_CHIRP, FIRST_CHIRP + self.chirp.dimension)
 
-    def line(self, order: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array, Array]:
-        """The (h₊, h×) of harmonic `order[i]` of binary `rows[i]`, as a product of two factors.
+    @property
+    def slow_coordinates(self) -> slice:
+        """The next slice, which sets the further lines' slow phases; often empty."""
+        start = self.chirp_coordinates.stop
+        return slice(start, start + (self.further.slow_dimension if self.further else 0))
 
-        Returns its complex amplitude `(binary,)`, which is 1 for the main harmonic; the
-        polarisations `(2, binary)` that this multiplies; and the product's derivative by `plus` or
-        `cross`, `(binary,)`.
-        """
-        unit, is_main = np.array([self.plus[rows], self.cross[rows]]), 1.0 * (order == orbit.MAIN)
-        if self.harmonics is None:
-            return is_main, unit, is_main
-        harmonics = self.harmonics.take(rows)
-        amplitude = is_main + (harmonics.amplitudes * (order == orbit.ORDERS[:, None])).sum(0)
-        unit = np.where(order == 1, harmonics.first, unit)
-        return amplitude, unit, amplitude * (order != 1)
+    @property
+    def own_amplitudes(self) -> slice:
+        """The last slice: the real and imaginary parts of the further lines' amplitudes."""
+        start, families = self.slow_coordinates.stop, self.further.families if self.further else {}
+        return slice(start, start + 2 * sum(len(each.amplitudes) for each in families.values()))
+
+    def lines(self, owner: Array, order: Array | None, *, derivatives: bool) -> LineTables:
+        """The tables of line `order[i]` of binary `owner[i]`; by default of the main lines."""
+        main = np.column_stack([self.plus[owner], self.cross[owner]])
+        order = np.full(len(owner), MAIN) if order is None else order
+        if self.further is None:
+            return LineTables.of_main(main, order, derivatives)
+        return self.further.tables(main, owner, order, derivatives)
 
     def is_faint(self, owner: Array, order: Array | None) -> Array:
-        """Whether harmonic `order[i]` of binary `owner[i]` is marked too faint to steer a fit.
+        """Whether line `order[i]` of binary `owner[i]` is marked too faint to steer a fit.
 
-        Of such a harmonic only the amplitude is projected out. Without harmonics, all are False.
+        Of such a line only the amplitudes are projected out. Without further lines, all are False.
         """
-        if self.harmonics is None or order is None:
+        if self.further is None or order is None:
             return np.zeros(len(owner), dtype=bool)
-        return self.harmonics.lines[owner] & orbit.faint_bit(order) > 0
+        return self.further.mask[owner] & faint_bit(order) > 0
 
     def without_faint(self) -> "FitCoordinates":
-        """The same binaries without the harmonics that are marked as faint."""
-        if self.harmonics is None:
-            return self
-        lines = self.harmonics.lines
-        kept = lines & ~(lines // orbit.faint_bit(1)) & orbit.ALL_LINES
-        return self._replace(harmonics=self.harmonics._replace(lines=kept))
+        """The same binaries without the lines that are marked as faint."""
+        return self._replace(further=self.further and self.further.without_faint())
 
     def linear_part(self) -> Array:
         """The vector a, `(binary, dimension)`, for which the signal is h = Σ a_i ∂h/∂coordinate_i.
@@ -350,10 +449,10 @@ class FitCoordinates(NamedTuple):
         It has the amplitudes in which h is linear, and zeros elsewhere.
         """
         step = np.zeros((self.size, self.dimension))
-        step[:, :4] = np.stack([self.plus, self.cross], axis=1).view(float)
-        if self.harmonics is not None:
-            first, place = self.harmonics.amplitudes[0], self.chirp_coordinates.stop
-            step[:, place], step[:, place + 1] = first.real, first.imag
+        step[:, AMPLITUDES] = np.stack([self.plus, self.cross], axis=1).view(float)
+        if self.further is not None:
+            own = self.further.amplitudes.T * self.further.linear
+            step[:, self.own_amplitudes] = np.ascontiguousarray(own).view(float)
         return step
 
     def take(self, rows: Array | slice) -> "FitCoordinates":
@@ -363,36 +462,41 @@ class FitCoordinates(NamedTuple):
             self.cross[rows],
             SkyFrame(*(axis[:, rows] for axis in self.sky)),
             self.chirp.take(rows),
-            self.harmonics and self.harmonics.take(rows),
+            self.further and self.further.take(rows),
         )
 
     def pack(self) -> Array:
         """All fields as one real table, `(row, binary)`, which `unpack` reads.
 
         The rows are the reference time, the real and imaginary parts of `plus` and `cross` (4), the
-        sky frame (9), and the chirp's time left, chirp mass and η. Spins add 3, eccentricity 1 and
-        harmonics 11, so the number of rows tells which effects are on.
+        sky frame (9), and the chirp's time left, chirp mass and η. Those of the effects follow, and
+        the number of rows tells which are on.
         """
         amplitudes = self.plus.real, self.plus.imag, self.cross.real, self.cross.imag
-        chirp = [each for each in self.chirp if each is not None]
-        harmonics = [self.harmonics.pack()] if self.harmonics else []
-        return np.vstack([self.reference_time, *amplitudes, *self.sky, *chirp, *harmonics])
+        *chirp, spins, terms = self.chirp
+        rows = [self.reference_time, *amplitudes, *self.sky, *chirp]
+        rows += [*([] if spins is None else [spins]), *(term.values for term in terms)]
+        families = self.further.families if self.further else {}
+        if self.further:
+            rows += [*(family.pack() for family in families.values()), self.further.mask]
+        names = tuple(effect.NAME for effect, kind in _WITH_TERM if kind in map(type, terms))
+        layout = _Layout(spins is not None, names, tuple(families))
+        count = next(count for count, each in _layouts().items() if each == layout)
+        return np.vstack([*rows, np.zeros((count - _PLAIN_ROWS - sum(layout.sizes()), self.size))])
 
     @classmethod
     def unpack(cls, table: Array) -> "FitCoordinates":
         """The binaries in a table `(row, binary)` from `pack`."""
-        plus, cross = table[1:5:2] + 1j * table[2:5:2]
-        on = next(
-            each
-            for each in np.ndindex(2, 2, 2)
-            if _PLAIN_ROWS + np.dot(each, _EFFECT_ROWS) == len(table)
-        )
-        ends = _PLAIN_ROWS + np.cumsum([0, *np.multiply(on, _EFFECT_ROWS)])
-        plain, spins, eccentric, rest, _ = np.split(table, ends)
-        left, mass, eta = plain[14:]
-        chirp = Chirp(left, mass, eta, spins if on[0] else None, eccentric[0] if on[1] else None)
-        harmonics = Harmonics.unpack(rest) if on[2] else None
-        return cls(table[0], plus, cross, SkyFrame(*np.split(table[5:14], 3)), chirp, harmonics)
+        layout = _layouts()[len(table)]
+        plain, spins, *others, mask, _ = np.split(table, np.cumsum([_PLAIN_ROWS, *layout.sizes()]))
+        (time,), amplitudes, sky, (left, mass, eta) = np.split(plain, [1, 5, 14])
+        plus, cross = amplitudes[::2] + 1j * amplitudes[1::2]
+        parts = iter(others)
+        terms = [term(next(parts)) for effect, term in _WITH_TERM if effect.NAME in layout.terms]
+        families = {e.NAME: e.unpack(next(parts)) for e in EFFECTS if e.NAME in layout.lines}
+        chirp = Chirp(left, mass, eta, spins if layout.spins else None, tuple(terms))
+        further = FurtherLines(families, mask[0].astype(np.int64)) if families else None
+        return cls(time, plus, cross, SkyFrame(*np.split(sky, 3)), chirp, further)
 
     @classmethod
     def join(cls, parts: Iterable["FitCoordinates"]) -> "FitCoordinates":
@@ -410,11 +514,11 @@ class FitCoordinates(NamedTuple):
         """The binaries displaced by `step`, `(binary, dimension)`, in the fit coordinates.
 
         Its columns are the real and imaginary parts of `plus` and of `cross`; tilts in rad of the
-        direction of propagation k towards u and v; the `chirp_coordinates`; and any harmonics'
-        amplitudes. k moves along a great circle, and u and v are parallel-transported with it.
+        direction of propagation k towards u and v; the `chirp_coordinates`; and those of any
+        further lines. k moves along a great circle, and u and v are parallel-transported with it.
         """
         k, u, v = self.sky
-        along_u, along_v = step[:, 4], step[:, 5]
+        along_u, along_v = step[:, SKY].T
         angle = np.hypot(along_u, along_v)
         heading = along_u * u + along_v * v
         sinc = np.sinc(angle / np.pi)
@@ -427,7 +531,7 @@ class FitCoordinates(NamedTuple):
                 np.cos(angle) * k + sinc * heading, u - along_u * transport, v - along_v * transport
             ),
             self.chirp.moved(step[:, self.chirp_coordinates]),
-            self.harmonics and self.harmonics.moved(step[:, self.chirp_coordinates.stop :]),
+            self.further and self.further.moved(step[:, self.chirp_coordinates.stop :]),
         )
 
     def parameters(self) -> SourceParameters:
@@ -461,24 +565,11 @@ class FitCoordinates(NamedTuple):
         )
         if (spins := self.chirp.spins) is not None:
             found = found._replace(chi_eff=spins[0], spin_skew=spins[1], spin_contrast=spins[2])
-        if self.chirp.eccentric is not None:
-            strength, _ = eccentric_strength(self.chirp.chirp_mass, self.chirp.eta)
-            found = found._replace(eccentricity_squared=self.chirp.eccentric / strength)
-        if self.harmonics is None:
+        for term in self.chirp.terms:
+            found = found.with_fields(term.fields(self.chirp.chirp_mass, self.chirp.eta))
+        if self.further is None:
             return found
-        options = [
-            found._replace(
-                psi=psi + rotation / 2,
-                phase=(found.phase + rotation) % (2 * np.pi),
-                mass_asymmetry=np.ones(self.size),
-            )
-            for rotation in (0, np.pi)
-        ]
-        models = np.array([orbit.amplitudes(*each.orbit(self.chirp)) for each in options])
-        use_second, asymmetry = self.harmonics.nearest(models)
-        return found._replace(
-            psi=np.where(use_second, options[1].psi, psi),
-            phase=np.where(use_second, options[1].phase, found.phase) + 2 * np.pi * (asymmetry < 0),
-            mass_asymmetry=np.abs(asymmetry),
-            lines=self.harmonics.lines,
-        )
+        for effect in EFFECTS:
+            if effect.NAME in self.further.families:
+                found = effect.recovered(found, self.further.families[effect.NAME], self.chirp)
+        return found._replace(lines=self.further.mask)

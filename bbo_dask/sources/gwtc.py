@@ -20,6 +20,7 @@ from bbo_dask.sources.population import (
     crosses_band,
     isotropic_angles,
 )
+from bbo_dask.sources.precession import Precession
 from bbo_dask.sources.waveform import chirp_mass_and_eta, time_to_coalescence
 
 # "Power law + peak", with masses in M☉.
@@ -28,7 +29,7 @@ LIGHTEST_HOLE, HEAVIEST_HOLE, SMOOTHING = 5.1, 86.9, 4.8
 PEAK_SHARE, PEAK_MASS, PEAK_WIDTH = 0.039, 33.7, 3.6
 MIXED_HOLES = (5.0, 12.0)
 
-_DEVIATIONS = 6.0  # normal draws end here, which keeps every spin below 1
+_DEVIATIONS = 6.0  # normal draws end here, which keeps every component of a spin below 1
 _SLICE = 20_000
 
 
@@ -73,7 +74,7 @@ class _Population(NamedTuple):
 
     masses: Callable[[Array], Array]
     mean_spin: float
-    spin_spreads: tuple[float, float]
+    spin_spreads: tuple[float, float]  # of each component; those in the plane have no mean
 
 
 _POPULATIONS = {
@@ -105,8 +106,8 @@ def gwtc_population(
     `rates` are local, in Gpc⁻³ yr⁻¹, by the names in POPULATIONS. A `cap` keeps a fair sample of at
     most so many. Returns columns `(binary,)`, in the order of the mergers: the redshifted `mass_1`
     and `mass_2` in M☉, `luminosity_distance` in Mpc, `coalescence_time` in s, the five
-    `isotropic_angles`, the aligned spins `chi_1` and `chi_2`, and `population`, an index into
-    POPULATIONS.
+    `isotropic_angles`, the aligned spins `chi_1` and `chi_2`, those in the plane from `chi_1x` to
+    `chi_2y`, and `population`, an index into POPULATIONS.
 
     A `wider` band leaves those rows as they are. After them come the binaries that cross only the
     rest of it, from streams of their own, and thinned as the `cap` thinned the first.
@@ -167,6 +168,7 @@ def _draw(
     """
     stream = "wider population" if without else "population"
     population, rng = _POPULATIONS[name], generator(seed, stream, name)
+    in_plane = generator(seed, stream, name, "spins in the plane")
     lightest = chirp_mass_and_eta(*population.masses(np.zeros((2, 1))))
     horizon = duration + np.nan_to_num(time_to_coalescence(*lightest, band[0])).item()
     expected = rate * mergers_per_year() * horizon / YEAR
@@ -193,7 +195,9 @@ def _draw(
         }
         rows = np.flatnonzero(arrivals < expected)
         rows = rows[crosses_band(masses[:, rows], merger[rows], duration, band, without)]
-        slices.append({column: values[rows] for column, values in columns.items()})
+        across = _normal(in_plane.random((len(rows), 4)).T, 0, spreads.repeat(2, axis=0))
+        kept = {column: values[rows] for column, values in columns.items()}
+        slices.append(kept | dict(zip(Precession.COLUMNS, across, strict=True)))
         reached, found = arrivals[-1], found + len(rows)
     return slices
 

@@ -13,74 +13,70 @@ amplitude. Harmonic 1 is a complex amplitude times polarisations of its own. A f
 amplitudes freely.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bbo_dask.arrays import Array, ratio
+from bbo_dask.sources.lines import MAIN, Amplitude, Effect, Family, Line
 
-MAIN = 2
-ORDERS = np.array([1, 3, 4])
+if TYPE_CHECKING:
+    from bbo_dask.sources.binaries import SourceParameters
+    from bbo_dask.sources.waveform import Chirp
+
+ORDERS = np.array([1, 3, 4])  # which are also the numbers of their lines
 _NEARLY_EQUAL = 1e-3  # |δ| below which δ counts as fixed, since dδ/dη = −2/δ diverges
 
-ALL_LINES = 0b1111  # the `bit` of each of the harmonics 1 to 4
 
-Orbit = tuple[Array, Array, Array, Array, Array]  # v, η, δ, ι and e^{iΨ}
+class Harmonics(Effect):
+    """It holds harmonic 1's h₊ and h× for an amplitude of 1."""
 
+    NAME, RECORD, HELD = "harmonics", "mass_asymmetry", 2
+    AMPLITUDES = tuple(Amplitude(f"a{m}", m - MAIN, abs(m - MAIN)) for m in ORDERS.tolist())
+    LINES = (Line(1, ("a1",), own_polarisations=True), Line(3, ("a3",)), Line(4, ("a4",)))
 
-def bit(order: Array | int) -> Array:
-    """2^(order − 1): the flag in `Harmonics.lines` that the orbital harmonic is computed."""
-    return np.left_shift(1, order - 1)
+    def added(self, binaries: "SourceParameters", columns: dict[str, Array]) -> "SourceParameters":
+        asymmetry = (columns["mass_1"] - columns["mass_2"]) / binaries.total_mass
+        return binaries._replace(mass_asymmetry=asymmetry)
 
+    def family(self, binaries: "SourceParameters", chirp: "Chirp") -> Family:
+        first = binaries.polarisations(chirp, *first_polarisations(binaries.iota))
+        no_phases = np.empty((0, 3, len(chirp.eta)))
+        return Family(amplitudes(*orbit(binaries, chirp)), np.array(first), no_phases)
 
-def faint_bit(order: Array | int) -> Array:
-    """2^(order + 3): the flag in `Harmonics.lines` that a harmonic is too faint to steer a fit."""
-    return bit(order + ORDERS[-1])
+    def recovered(
+        self, binaries: "SourceParameters", family: Family, chirp: "Chirp"
+    ) -> "SourceParameters":
+        """Harmonics 3 and 4 give δ ≥ 0, and tell ψ + π/2 from φ_c + π, by least squares.
 
-
-class Harmonics(NamedTuple):
-    """The further harmonics of binaries, at the reference time."""
-
-    amplitudes: Array  # (3, binary), complex: of the harmonics in `ORDERS`
-    first: Array  # (2, binary), complex: harmonic 1's h₊ and h× for an amplitude of 1
-    lines: Array  # (binary,): a mask of each computed harmonic's `bit`, and any `faint_bit`
-
-    def take(self, rows: Array | slice) -> "Harmonics":
-        return Harmonics(self.amplitudes[:, rows], self.first[:, rows], self.lines[rows])
-
-    def pack(self) -> Array:
-        """All fields as one real table, `(11, binary)`, which `unpack` reads.
-
-        The rows are the real parts of `amplitudes` and `first`, their imaginary parts, and `lines`.
+        The result has 0 ≤ ψ < π and 0 ≤ φ_c < 4π.
         """
-        values = np.vstack([self.amplitudes, self.first])
-        return np.vstack([values.real, values.imag, self.lines])
-
-    @classmethod
-    def unpack(cls, table: Array) -> "Harmonics":
-        """The harmonics in a table `(11, binary)` from `pack`."""
-        real, imaginary = np.split(table[:-1], 2)
-        amplitudes, first = np.split(real + 1j * imaginary, [len(ORDERS)])
-        return cls(amplitudes, first, table[-1].astype(int))
-
-    def moved(self, step: Array) -> "Harmonics":
-        """A copy with `step`, `(binary, 6)`, added to the amplitudes of harmonics 1, 3 and 4.
-
-        Its columns are the real and the imaginary part for each harmonic in turn.
-        """
-        return self._replace(amplitudes=self.amplitudes + (step[:, ::2] + 1j * step[:, 1::2]).T)
-
-    def nearest(self, models: Array) -> tuple[Array, Array]:
-        """Fit the amplitudes of harmonics 3 and 4 with each of two models, by least squares in δ.
-
-        δ = (m₁ − m₂)/M, and `models` has their `amplitudes` at δ = 1, `(2, 3, binary)`. Returns
-        whether the second model fits better, and the better one's δ in [−1, 1], each `(binary,)`.
-        """
-        _, third, fourth = (models.conj() * self.amplitudes).real.swapaxes(0, 1)
-        asymmetry = ratio(third, np.abs(models[:, 1]) ** 2)
-        gain = asymmetry * third + 2 * fourth
+        options = [
+            binaries._replace(
+                psi=binaries.psi + rotation / 2,
+                phase=(binaries.phase + rotation) % (2 * np.pi),
+                mass_asymmetry=np.ones(len(chirp.eta)),
+            )
+            for rotation in (0, np.pi)
+        ]
+        models = np.array([amplitudes(*orbit(each, chirp)) for each in options])
+        _, third, fourth = (models.conj() * family.amplitudes).real.swapaxes(0, 1)
+        asymmetries = ratio(third, np.abs(models[:, 1]) ** 2)
+        gain = asymmetries * third + 2 * fourth
         second = gain[1] > gain[0]
-        return second, np.clip(np.where(second, asymmetry[1], asymmetry[0]), -1, 1)
+        asymmetry = np.clip(np.where(second, asymmetries[1], asymmetries[0]), -1, 1)
+        return binaries._replace(
+            psi=np.where(second, options[1].psi, binaries.psi),
+            phase=np.where(second, options[1].phase, binaries.phase) + 2 * np.pi * (asymmetry < 0),
+            mass_asymmetry=np.abs(asymmetry),
+        )
+
+
+def orbit(binaries: "SourceParameters", chirp: "Chirp") -> tuple[Array, Array, Array, Array, Array]:
+    """The arguments of `amplitudes` at the reference time of the binaries' `chirp`."""
+    assert binaries.mass_asymmetry is not None
+    turn = binaries.orbital_phasor(chirp)
+    return chirp.velocity, chirp.eta, binaries.mass_asymmetry, binaries.iota, turn
 
 
 def first_polarisations(iota: Array) -> tuple[Array, Array]:

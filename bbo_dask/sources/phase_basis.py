@@ -5,7 +5,7 @@ y = 1 − x. The TaylorT3 phase of `waveform` is Σ_j a_j b_j(y), with the funct
 
     b₀ … b₇ = y^((5−k)/8) for k = 0 … 7,      b₈ = ln y,      b₉ = y^(−1/8) ln y,
 
-followed by any further powers of y, which eccentricity needs. The operator θ = y d/dy maps the
+followed by any further powers of y, which `phase_terms` may need. The operator θ = y d/dy maps the
 basis into itself, so a derivative by time is a matrix product on the coefficients a.
 """
 

@@ -5,7 +5,7 @@ With the total mass M in seconds and the symmetric mass ratio η, the GW phase i
     φ = −(2/η) Σ_{k=0}^{7} p_k τ^((5−k)/8),      τ = η (t_c − t)/(5M)
 
 (Harms et al. 2008, arXiv:0803.0226, eqs. 9 and 10, with p5 and p7 as corrected in 2005 and used in
-LAL). `effects` adds the terms of spins and eccentricity.
+LAL). `spins` and `phase_terms` add to it.
 
 Phases reach 1e9 rad, so all is computed relative to a reference time, at which t_c − t is
 `time_left`. With x = (t − reference time)/time_left and y = 1 − x, the phase and each of its
@@ -13,16 +13,17 @@ derivatives is a sum over a `PhaseBasis`, in which θ stands for y d/dy.
 """
 
 import math
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Iterator
+from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from bbo_dask.arrays import Array, batches, taken
 from bbo_dask.constants import SOLAR_MASS_SECONDS
-from bbo_dask.sources.effects import ECCENTRIC_DECAY, ECCENTRIC_EXPONENTS, ECCENTRIC_T3, spin_terms
 from bbo_dask.sources.phase_basis import SERIES_TERMS, PhaseBasis
+from bbo_dask.sources.phase_terms import PhaseTerm
+from bbo_dask.sources.spins import spin_terms
 
 _PI = math.pi
 # Row k holds the coefficients of 1, η, η², η³ in p_k, without logarithms; the last two rows
@@ -46,7 +47,7 @@ TAYLOR_T3 = np.array(
         [107 / 448, 0, 0, 0],
     ]
 )
-_CIRCULAR, _ECCENTRIC = PhaseBasis(), PhaseBasis(ECCENTRIC_EXPONENTS)
+_basis_with = cache(PhaseBasis)
 
 # Inside this |x| the phase's derivatives come from their Taylor series, where nothing cancels.
 SERIES_REACH = 0.05
@@ -54,7 +55,6 @@ _CACHE_BATCH = 1024  # binaries at once in an iteration, to stay in the cache
 _MEMORY_BATCH = 16_384  # otherwise; their coefficients take far more memory than the catalog
 SPIN = 3  # the index of χ_eff among a chirp's parameters, and of its coordinate
 _COMPLEX_STEP = 1e-30j  # a complex step gives a polynomial's derivative exactly
-_MOST_ECCENTRIC = 0.04  # e², up to which the phase of first order in it surely rises
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -87,10 +87,10 @@ class Chirp(NamedTuple):
     """The intrinsic parameters of binaries at a reference time, which fix their phase.
 
     Each field ends in `(binary,)`, and an effect that is off is None. Derivatives are taken by one
-    of two sets of `dimension` variables, whose last two exist only with their effect:
+    of two sets of `dimension` variables, whose last ones exist only with their effect:
 
-        parameters    ln time_left    ln M_c      ln η    χ_eff           eccentric
-        coordinates   ln f            ln df/dt    ln η    ln(f f̈/ḟ²)      eccentric
+        parameters    ln time_left    ln M_c      ln η    χ_eff           each term's strength
+        coordinates   ln f            ln df/dt    ln η    ln(f f̈/ḟ²)      the same
 
     Fits use the coordinates, in which the phase is nearly linear. Spins and η change the phase
     almost alike, and at a fixed braking index f f̈/ḟ² their degeneracy is a straight line.
@@ -100,12 +100,27 @@ class Chirp(NamedTuple):
     chirp_mass: Array  # redshifted, as G M_c/c³ in s
     eta: Array
     spins: Array | None = None  # (3, binary), as in `spin_terms`
-    eccentric: Array | None = None  # e² times `eccentric_strength`
+    terms: tuple[PhaseTerm, ...] = ()  # in the order of `EFFECTS`
 
     @property
     def dimension(self) -> int:
-        """How many variables fix the phase: 3, plus 1 for spins and 1 for eccentricity."""
-        return sum(each is not None for each in self)
+        """How many variables fix the phase: 3, plus 1 for spins and 1 for each fitted term."""
+        return self.first_term + len(self.fitted_terms)
+
+    @property
+    def first_term(self) -> int:
+        """The index among the variables at which the strengths of the `fitted_terms` begin."""
+        return SPIN + (self.spins is not None)
+
+    @property
+    def fitted_terms(self) -> list[PhaseTerm]:
+        """The `terms` whose strength is a variable."""
+        return [term for term in self.terms if term.FITTED]
+
+    @property
+    def total_mass(self) -> Array:
+        """The redshifted total mass in s."""
+        return self.chirp_mass / self.eta**0.6
 
     @property
     def tau(self) -> Array:
@@ -119,10 +134,13 @@ class Chirp(NamedTuple):
 
     @property
     def _basis(self) -> PhaseBasis:
-        return _CIRCULAR if self.eccentric is None else _ECCENTRIC
+        return _basis_with(tuple(each for term in self.terms for each in term.EXPONENTS))
 
     def take(self, rows: Array | slice) -> "Chirp":
-        return Chirp(*taken(self, rows))
+        left, mass, eta, spins = taken(
+            (self.time_left, self.chirp_mass, self.eta, self.spins), rows
+        )
+        return Chirp(left, mass, eta, spins, tuple(term.take(rows) for term in self.terms))
 
     def _scaled(self, terms: Array) -> Array:
         """Values of p_k, `(..., binary, function)` → the coefficients of the basis."""
@@ -134,9 +152,22 @@ class Chirp(NamedTuple):
     def _terms(self, powers: Array, table: Array, of_spins: Array | None) -> Array:
         """The p_k, `(binary, function)`, from the `powers` 1, η, η², η³ and the effects' terms."""
         terms = powers @ table.T if of_spins is None else powers @ table.T + of_spins
-        if self.eccentric is None:
+        if not self.terms:
             return terms
-        return np.hstack([terms, powers @ ECCENTRIC_T3.T * self.eccentric[:, None]])
+        terms = np.pad(terms, [(0, 0), (0, len(self._basis.exponents) - len(table))])
+        for term, unit in zip(self.terms, self._units(powers), strict=True):
+            terms += unit * term.strength[:, None]
+        return terms
+
+    def _units(self, powers: Array) -> Iterator[Array]:
+        """What each of the `terms` adds to the p_k for a strength of 1, `(binary, function)`."""
+        place = len(TAYLOR_T3)
+        for term in self.terms:
+            unit = np.zeros((len(powers), len(self._basis.exponents)))
+            own = slice(place, place + len(term.EXPONENTS))
+            unit[:, : len(TAYLOR_T3)], unit[:, own] = term.coefficients(powers)
+            place = own.stop
+            yield unit
 
     def _coefficients(self, table: Array = TAYLOR_T3) -> Array:
         of_spins = None if self.spins is None else spin_terms(self.eta, self.spins)
@@ -155,8 +186,9 @@ class Chirp(NamedTuple):
             of_spins = shifted.imag / _COMPLEX_STEP.imag - shifted.real
             shifted = spin_terms(self.eta, self.spins + np.array([[_COMPLEX_STEP], [0], [0]]))
             terms[1, :, : len(table)] = shifted.imag / _COMPLEX_STEP.imag
-        if self.eccentric is not None:
-            terms[-1, :, len(table) :] = powers @ ECCENTRIC_T3.T
+        pairs = zip(self.terms, self._units(powers), strict=True)
+        for row, unit in enumerate((u for term, u in pairs if term.FITTED), self.first_term - 2):
+            terms[row] = unit
         terms[0] = self._terms(powers * (np.arange(4) - 1), table, of_spins)
         partials = self._scaled(terms)
         partials[0] += 1.6 * phase @ self._basis.theta
@@ -170,7 +202,7 @@ class Chirp(NamedTuple):
         """The GW phase φ without φ_c at the reference time, in rad, `(binary,)`, and its gradient.
 
         The gradient, `(binary, dimension)`, is by t_c in s, ln M_c and ln η, and then by any χ_eff
-        and `eccentric`. `coalescence_time` in s counts from t = 0, to which the 2.5PN term's
+        and strengths. `coalescence_time` in s counts from t = 0, to which the 2.5PN term's
         logarithm is referred. `table` has the PN coefficients.
         """
         basis, phase = self._basis, self._phase(table)
@@ -227,10 +259,9 @@ class Chirp(NamedTuple):
         chirp = self.take(np.broadcast_to(np.arange(len(self.eta)), target.shape).ravel())
         shape, target = target.shape, target.ravel()
         time_left = 5 / 256 * chirp.chirp_mass ** (-5 / 3) * (_PI * target) ** (-8 / 3)
-        if chirp.eccentric is not None:
-            # Keeps f rising. The clip acts only long before any binary may be observed.
-            most = _MOST_ECCENTRIC * chirp._replace(time_left=time_left).tau ** -ECCENTRIC_DECAY
-            chirp = chirp._replace(eccentric=np.clip(chirp.eccentric, -most, most))
+        if chirp.terms:  # The limit acts only where no binary may be observed.
+            tau = chirp._replace(time_left=time_left).tau
+            chirp = chirp._replace(terms=tuple(term.limited(tau) for term in chirp.terms))
         terms = chirp._coefficients()
         for _ in range(50):
             trial = chirp._replace(time_left=time_left)
@@ -264,7 +295,7 @@ class Chirp(NamedTuple):
         """∂coordinate_i/∂parameter_j at the reference time, `(binary, i, j)`.
 
         The coordinates are ln f, ln df/dt and ln η, and the parameters ln time_left, ln M_c and
-        ln η. Spins add ln(f f̈/ḟ²) and χ_eff to them, and eccentricity adds `eccentric` to both.
+        ln η. Spins add ln(f f̈/ḟ²) and χ_eff to them, and each fitted term its strength to both.
         """
         return self._linearised()[2]
 
@@ -296,15 +327,15 @@ class Chirp(NamedTuple):
         """The chirp whose parameters are larger by `change`, `(parameter, binary)`."""
         left, mass, eta = np.array(self[:3]) * np.exp(change[:3])
         spins = None if self.spins is None else self.spins + np.outer([1, 0, 0], change[SPIN])
-        return Chirp(
-            left, mass, eta, spins, None if self.eccentric is None else self.eccentric + change[-1]
-        )
+        steps = iter(change[self.first_term :])
+        terms = (t.with_strength(t.strength + next(steps)) if t.FITTED else t for t in self.terms)
+        return Chirp(left, mass, eta, spins, tuple(terms))
 
     def moved(self, step: Array) -> "Chirp":
         """The chirp whose coordinates are larger by `step`, `(binary, dimension)`.
 
-        They are ln f, ln df/dt and ln η, then ln(f f̈/ḟ²) with spins and `eccentric` with
-        eccentricity. The parameters follow by Newton's iteration, with the starting Jacobian.
+        They are ln f, ln df/dt and ln η, then ln(f f̈/ḟ²) with spins, and the fitted terms'
+        strengths. The parameters follow by Newton's iteration, with the starting Jacobian.
         """
         origin, inverse = self._observables(), self._inverse(self.jacobian())
         chirp, missing, own = self, step, self._observable_indices
@@ -315,6 +346,11 @@ class Chirp(NamedTuple):
             if np.abs(missing).max(initial=0) < 3e-15:
                 break
         return chirp
+
+    @property
+    def exponents(self) -> Array:
+        """Those of the `PhaseBasis` that the `phase_table` and `derivative_tables` refer to."""
+        return self._basis.exponents
 
     def phase_table(self) -> Array:
         """The `PhaseBasis` coefficients of the GW phase φ and of y dφ/dy, `(binary, 2, function)`.
@@ -350,8 +386,8 @@ class Chirp(NamedTuple):
     def tangents(self, elapsed: Array) -> tuple[Array, Array, Array]:
         """The derivatives of φ − φ(reference time), dφ/dt and ln amplitude by the coordinates.
 
-        The coordinates are ln f, ln df/dt and ln η, then ln(f f̈/ḟ²) with spins and `eccentric`
-        with eccentricity. `elapsed`, `(binary, node)`, is in s since the reference time. The
+        The coordinates are ln f, ln df/dt and ln η, then ln(f f̈/ḟ²) with spins, and the fitted
+        terms' strengths. `elapsed`, `(binary, node)`, is in s since the reference time. The
         results, in rad, rad/s and 1, are each `(coordinate, binary, node)`. The phase's first three
         are nearly t, t² and t³; by (t_c, M_c, η) they would agree to twelve digits.
         """

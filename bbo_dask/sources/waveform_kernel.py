@@ -13,12 +13,12 @@ from bbo_dask.arrays import Array
 from bbo_dask.numerics.compilation import compiled, inlined
 from bbo_dask.numerics.simd import DOUBLES, filled, if_positive, item, load, store
 from bbo_dask.numerics.vector_math import eighth_root, exponential, logarithm
-from bbo_dask.sources.effects import ECCENTRIC_DECAY
 from bbo_dask.sources.phase_basis import SERIES_TERMS
 from bbo_dask.sources.waveform import SERIES_REACH
 
+MOST_FUNCTIONS, MOST_VARIABLES = 32, 16  # of a line's phase, for which `chirp` has room
 # Offsets in `chirp` of: the `PhaseBasis`; its change since the reference time; two gradients by the
-# parameters; and the results of `tangents`, by the coordinates. A gradient has up to five rows.
+# parameters; and the results of `tangents`, by the coordinates.
 (
     _BASIS,
     _BASIS_CHANGE,
@@ -28,8 +28,9 @@ from bbo_dask.sources.waveform import SERIES_REACH
     BY_RATE,
     BY_AMPLITUDE,
     CHIRP_SIZE,
-) = DOUBLES * np.array([0, 13, 26, 31, 36, 41, 46, 51])
-_CIRCULAR = 10  # basis functions without eccentricity
+) = DOUBLES * np.cumsum([0, *[MOST_FUNCTIONS] * 2, *[MOST_VARIABLES] * 5])
+_CIRCULAR = 10  # basis functions without `phase_terms`
+_FIRST_SLOW, _LOGARITHM = 2, 8  # the rows of y^(3/8), which the other slow powers follow, and ln y
 
 
 @inlined
@@ -48,12 +49,14 @@ def _store_function(chirp: Array, row: int, value: Any, origin: float) -> None:
 
 
 @compiled
-def evolve(phases: Array, binary: int, time_left: float, x: Any, chirp: Array) -> Any:
+def evolve(
+    phases: Array, exponents: Array, binary: int, time_left: float, x: Any, chirp: Array
+) -> Any:
     """One binary's GW phase at a SIMD vector of times x = (t − reference time)/time_left.
 
     Returns φ − φ(reference time) in rad, dφ/dt in rad/s and (1 − x)^(−1/8). `phases` is the
-    `Chirp.phase_table`, and `time_left` the seconds from the reference time to coalescence. The
-    basis functions stay in the scratch table `chirp`, for `tangents`.
+    `Chirp.phase_table` with its `exponents`, and `time_left` the seconds from the reference time to
+    coalescence. The basis functions stay in the scratch table `chirp`, for `tangents`.
     """
     count, y = phases.shape[2], 1 - x
     eighth, excess = eighth_root(y, -1 * x)
@@ -66,13 +69,31 @@ def evolve(phases: Array, binary: int, time_left: float, x: Any, chirp: Array) -
         power, lower = power * eighth, lower + power
     for row, value in enumerate((inverse, inverse * inverse, log, log * inverse)):
         _store_function(chirp, 6 + row, value, 1.0 * (row < 2))
-    if count > _CIRCULAR:
-        power = exponential(log * (ECCENTRIC_DECAY + 2 / 8))
-        for row, value in enumerate((power * (eighth * eighth * eighth), power * eighth, power)):
-            _store_function(chirp, _CIRCULAR + row, value, 1.0)
+    for row in range(_CIRCULAR, count):
+        _store_function(chirp, row, exponential(log * item(exponents, row)), 1.0)
     phase = _weighted_sum(phases, 2 * binary * count, count, chirp, _BASIS_CHANGE)
     theta = _weighted_sum(phases, (2 * binary + 1) * count, count, chirp, _BASIS)
     return phase, theta / (-time_left * y), inverse
+
+
+@inlined
+def power(exponent: float, chirp: Array) -> Any:
+    """y to any `exponent`, at the times of the last `evolve`."""
+    return exponential(load(chirp, _BASIS + _LOGARITHM * DOUBLES) * exponent)
+
+
+@inlined
+def slow_phase(table: Array, row: int, chirp: Array) -> Any:
+    """The slow phase ψ of `lines`, and −y dψ/dy, at the times of the last `evolve`.
+
+    Its three c_j are row `row` of the flat `table`.
+    """
+    phase = rate = filled(chirp, 0)
+    for term in range(3):
+        value, at = item(table, 3 * row + term), (_FIRST_SLOW + term) * DOUBLES
+        phase += value * load(chirp, _BASIS_CHANGE + at)
+        rate += value * ((term - 3) / 8) * load(chirp, _BASIS + at)
+    return phase, rate
 
 
 @compiled

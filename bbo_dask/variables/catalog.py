@@ -18,4 +18,11 @@ OPTIONAL_VARIABLES = {
     "chi_1": Variable("1", "spin of the first body along the orbital angular momentum"),
     "chi_2": Variable("1", "spin of the second body along the orbital angular momentum"),
     "eccentricity": Variable("1", "eccentricity at a GW frequency of 0.2 Hz"),
+    **{
+        f"chi_{body}{axis}": Variable("1", f"spin of the {name} body along LAL's {axis} at 0.2 Hz")
+        for body, name in ((1, "first"), (2, "second"))
+        for axis in "xy"
+    },
+    "phase_term": Variable("1", "coefficient of a further term of the phase"),
+    "phase_term_order": Variable("1", "its post-Newtonian order; -1 for dipole radiation"),
 }

@@ -72,6 +72,8 @@ PARAMETER_VARIABLES = {
     "spin_skew": Variable("1", "with spins: (m1 - m2)(chi_1 - chi_2)/2M, which is not fitted"),
     "spin_contrast": Variable("1", "with spins: (chi_1 - chi_2)²/4, which is not fitted"),
     "mass_asymmetry": Variable("1", "with harmonics: (m1 - m2)/M, from the third's amplitude"),
+    "opening_angle": Variable("rad", "with precession: at 0.2 Hz, which is not fitted"),
+    **{name: OPTIONAL_VARIABLES[name] for name in ("phase_term", "phase_term_order")},
 }
 
 BINARY_VARIABLES = {

@@ -16,7 +16,7 @@ from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import SourceParameters
 from bbo_dask.sources.effects import Effects
 
-ON = dict.fromkeys(Effects._fields, True)
+ON = dict.fromkeys(["spins", "eccentricity", "harmonics"], True)
 DURATION = 3e4
 
 
@@ -60,7 +60,7 @@ def test_the_spectra_of_all_harmonics_equal_the_fft_of_the_time_series():
     tracks = list(tracks_by_site(window.fit_coordinates(truth), NETWORK, window))
     weights = whitening(NETWORK, direct.bins, DURATION)
     templates = Templates(tracks, occupied_bins(truth, window), weights, window)
-    assert len(templates.lines(0)) == 4
+    assert len(templates.lines(0)) == 6
     error = (templates.total().values - direct.values)[:, :2]
     assert np.linalg.norm(error) < 1e-4 * np.linalg.norm(direct.values)
 
@@ -105,7 +105,7 @@ def test_matched_templates_leave_nothing(matched):
     )
 
 
-@pytest.mark.parametrize("missing", Effects._fields)
+@pytest.mark.parametrize("missing", ON)
 def test_a_missing_effect_leaves_a_residual_and_the_data_as_they_are(matched, missing):
     for representation, reference in matched.items():
         result = run(config(representation, **{missing: False}))
@@ -136,8 +136,8 @@ def test_faint_harmonics_are_projected_and_the_faintest_stay(distance, carried, 
         {"foreground.catalog": SKY[:2].assign(luminosity_distance=distance)}
     )
     start = planning.experiment(Inputs.read(far)).plan.representation.start
-    assert start.harmonics.lines[0] & 0b1111 == carried
-    assert start.without_faint().harmonics.lines[0] == fitted
+    assert start.further.mask[0] & 0b1111 == carried
+    assert start.without_faint().further.mask[0] & 0b1111 == fitted
     result = run(far)
     assert left[0] < abs(result["c_proj"] / result["c_cbc"]) < left[1]
 

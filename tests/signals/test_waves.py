@@ -28,6 +28,9 @@ def sky(rng, effects, network):
         chi_1=rng.uniform(-0.5, 0.5, COUNT),
         chi_2=rng.uniform(-0.5, 0.5, COUNT),
         eccentricity=np.full(COUNT, 1e-3),
+        phase_term=np.full(COUNT, 1e-9),
+        phase_term_order=rng.choice([-1, -0.5, 3], COUNT),
+        **{name: rng.uniform(-0.3, 0.3, COUNT) for name in Effects(precession=True).columns},
         **angles,
     )
     return binaries.referred_to(np.full(COUNT, NOW))
@@ -37,7 +40,7 @@ def sky(rng, effects, network):
 @pytest.mark.parametrize(
     ("site", "nodes", "derivatives", "equal_arms", "effects"),
     [
-        (Channels((0, 1), 2), 6, True, False, Effects(True, True, True)),
+        (Channels((0, 1), 2), 6, True, False, Effects(True, True, True, True, True)),
         (Channels((2,), 3), 12, True, True, Effects(spins=True)),
         (Channels((3,), 2), 8, True, False, Effects()),
         (Channels((0, 1), 3), 1, False, True, Effects(eccentricity=True, harmonics=True)),
@@ -50,7 +53,7 @@ def test_the_compiled_signal_equals_the_plain_one(
     rng, network = np.random.default_rng(0), Inputs.read(Config(network={"preset": preset})).network
     binaries, owner = sky(rng, effects, network), rng.integers(0, COUNT, 200)
     owner[0] = 0
-    order = rng.integers(1, 5, len(owner)) if effects.harmonics else None
+    order = rng.choice(binaries.further.numbers, len(owner)) if binaries.further else None
     left = binaries.chirp.time_left[owner, None]
     shares = np.exp(rng.uniform(-4.6, 4.6, (len(owner), nodes)) * rng.random((len(owner), 1)) ** 3)
     times = NOW + left - np.maximum(left * shares, 2e3)

@@ -8,11 +8,15 @@ from hypothesis import strategies as st
 
 from bbo_dask.constants import MEGAPARSEC, SOLAR_MASS_SECONDS
 from bbo_dask.signals.signal import Channels, evaluate
-from bbo_dask.sources.binaries import FitCoordinates, SourceParameters, dimension
+from bbo_dask.sources.binaries import AMPLITUDES, FitCoordinates, SourceParameters, dimension
 from bbo_dask.sources.effects import Effects
+from bbo_dask.sources.harmonics import orbit
+from bbo_dask.sources.line_set import is_slow
+from bbo_dask.sources.precession import FIRST_SIDE_LINES
 
-ALL = Effects(True, True, True)
+ALL = Effects(True, True, True, True, True)
 HOLES = {"mass_1": 35.0, "mass_2": 12.0, "chi_1": 0.4, "chi_2": -0.3, "eccentricity": 3e-3}
+HOLES |= {"chi_1x": 0.3, "chi_1y": -0.2, "chi_2x": 0.1, "chi_2y": 0.5, "phase_term": 1e-7}
 MIDDLE, ORDERS = np.array([5e4]), np.arange(1, 5)
 
 
@@ -90,33 +94,34 @@ def test_harmonics_agree_with_lals_polarisations(lal, ratio, iota, phase):
         Effects(harmonics=True), mass_1=30.0, mass_2=30 * ratio, iota=iota, psi=0.0, phase=phase
     )._replace(coalescence_time=np.array([2e15]))
     fit, angles = binaries.referred_to(np.zeros(1)), 2 * np.pi * np.arange(16) / 16
-    v, _, _, _, turn = binaries.orbit(fit.chirp)
-    speed, orbit = (
+    v, _, _, _, turn = orbit(binaries, fit.chirp)
+    speed, angle = (
         core.CreateREAL8TimeSeries("", 0, 0, 1, core.DimensionlessUnit, 16) for _ in "vφ"
     )
-    speed.data.data, orbit.data.data = np.full(16, v[0]), np.angle(turn) + angles
+    speed.data.data, angle.data.data = np.full(16, v[0]), np.angle(turn) + angles
     masses = 30 * core.MSUN_SI, 30 * ratio * core.MSUN_SI
     waves = simulation.SimInspiralPNPolarizationWaveforms(
-        speed, orbit, 1, *masses, 300 * MEGAPARSEC, iota, 2
+        speed, angle, 1, *masses, 300 * MEGAPARSEC, iota, 2
     )
     # LAL's polarisations have the opposite sign.
     expected = -np.fft.fft([each.data.data for each in waves])[:, ORDERS] / 8
-    amplitude, unit, _ = fit.take(np.zeros(4, dtype=int)).line(ORDERS)
+    found = fit.lines(0 * ORDERS, ORDERS, derivatives=False).polarisations.T
     sizes = np.abs(expected[:, 1]).max() * v ** np.abs(ORDERS - 2)
-    np.testing.assert_allclose(amplitude * unit / sizes, expected / sizes, atol=2e-4)
+    np.testing.assert_allclose(found / sizes, expected / sizes, atol=2e-4)
 
 
 def analytic(binaries, derivatives=False):
-    """All four harmonics, `(..., harmonic, node)`."""
-    lines, times = binaries.take(np.zeros(4, dtype=int)), np.tile([0.0, 3e4, 7e4, 1e5], (4, 1))
+    """All lines, `(..., line, node)`."""
+    numbers = binaries.further.numbers
+    lines, times = binaries.take(0 * numbers), np.tile([0.0, 3e4, 7e4, 1e5], (len(numbers), 1))
     signal = evaluate(
-        lines, NETWORK, Channels((0,), 3), times, derivatives=derivatives, order=ORDERS
+        lines, NETWORK, Channels((0,), 3), times, derivatives=derivatives, order=numbers
     )
     return (signal.jacobian if derivatives else signal.envelope) * np.exp(1j * signal.phase)
 
 
 @pytest.mark.parametrize("coordinate", range(dimension(ALL)))
-def test_derivatives_of_every_harmonic_equal_central_differences(coordinate):
+def test_derivatives_of_every_line_equal_central_differences(coordinate):
     binaries = one(ALL, frequency=0.3).referred_to(MIDDLE)
     derivative, signal = analytic(binaries, True)[coordinate], np.abs(analytic(binaries))
     size = 1e-3 / (np.abs(derivative).max(axis=(0, 1, 3)) / signal.max(axis=(0, 1, 3))).max()
@@ -125,7 +130,11 @@ def test_derivatives_of_every_harmonic_equal_central_differences(coordinate):
     error, scale = (
         np.abs(each).max(axis=(0, 1, 3)) for each in (difference - derivative, derivative)
     )
-    assert (error <= 2e-5 * scale).all()
+    # The derivatives leave out that a slow phase's rate follows the time to coalescence, and that
+    # the side lines' polarisations follow the inclination.
+    numbers = binaries.further.numbers
+    tested = (numbers < FIRST_SIDE_LINES[0]) | (coordinate >= AMPLITUDES.stop)
+    assert (error <= np.where(is_slow(numbers), 1e-3, 2e-5) * scale)[tested].all()
 
 
 @given(st.floats(0.1, 3.0), st.floats(0, np.pi), st.floats(0, 6), st.floats(5, 60))
@@ -137,8 +146,10 @@ def test_parameters_and_packing_keep_the_signal(iota, psi, phase, mass_2):
     np.testing.assert_allclose(analytic(again) / scale, analytic(start) / scale, atol=1e-7)
 
 
-@pytest.mark.parametrize("effects", [Effects(*map(bool, each)) for each in np.ndindex(2, 2, 2)])
+@pytest.mark.parametrize(
+    "effects", [Effects(*map(bool, each)) for each in np.ndindex(2, 2, 2, 2, 2)]
+)
 def test_the_number_of_coordinates_follows_the_effects(effects):
     binaries = FitCoordinates.unpack(one(effects).referred_to(MIDDLE).pack())
     assert binaries.parameters().effects == effects
-    assert binaries.dimension == dimension(effects) == 9 + np.dot(effects, [1, 1, 6])
+    assert binaries.dimension == dimension(effects) == 9 + np.dot(effects, [1, 3, 6, 8, 1])

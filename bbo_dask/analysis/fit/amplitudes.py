@@ -20,9 +20,9 @@ from bbo_dask.arrays import Array
 from bbo_dask.numerics import conjugate_gradients
 from bbo_dask.numerics.shards import Futures
 from bbo_dask.signals.fisher_factors import inverse, matvec, merged
-from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.sources.binaries import AMPLITUDES, FitCoordinates
 
-_AMPLITUDES = 4  # the first coordinates
+_AMPLITUDES = AMPLITUDES.stop  # the first coordinates
 _MISFIT = 30.0  # χ² in a binary's amplitudes; the noise exceeds it once in 2e5
 _PASSES = 10
 

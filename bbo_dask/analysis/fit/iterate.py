@@ -21,10 +21,11 @@ from bbo_dask.analysis.fit.priors import (
 )
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.signals.fisher_factors import factor_snr, inverse, matvec, merged
-from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.sources.binaries import AMPLITUDES, FIRST_CHIRP, SKY, FitCoordinates
 
 _HISTORY = 12  # iterations that Anderson mixing combines
 _AMPLITUDE_DRIFT = 0.05  # relative change of the amplitudes at which a Fisher block is renewed
+_SIDE_DRIFT, _SIDE_SIGMAS = 0.2, 4.0  # the same of a side line's, and the least such change in σ
 _VALLEY_DRIFT = 0.3  # change of the whitened Jacobian along the valley at which it is
 _VALLEY_CURVATURE = 3  # relative change of a derivative by the chirp's shape, for each unit of ln η
 
@@ -76,17 +77,20 @@ class Iterate(NamedTuple):
         `measured` are the `residual_products` at the current position.
         """
         unwhiten, position, factor, anchor = self.unwhiten, self.position, self.factor, self.anchor
-        amplitude_change = np.linalg.norm(matvec(unwhiten[:, :4], position - anchor), axis=1)
+        amplitude_change = np.linalg.norm(
+            matvec(unwhiten[:, AMPLITUDES], position - anchor), axis=1
+        )
         drift = self._drift(position - anchor)
         stale = (amplitude_change > _AMPLITUDE_DRIFT * amplitude(self.start)) | (
             drift > _VALLEY_DRIFT
         )
+        stale |= self._side_lines_changed(position - anchor)
         if stale.any():
             factor, anchor = factor.copy(), anchor.copy()
             factor[stale], anchor[stale] = refactor(self.current().take(stale)), position[stale]
         gradient = matvec(unwhiten.swapaxes(1, 2), measured[:, GRADIENT])
         jacobian = factor[..., :-1] @ unwhiten
-        model = LocalModel(jacobian, factor[..., -1], self.prior, unwhiten[:, 4:6])
+        model = LocalModel(jacobian, factor[..., -1], self.prior, unwhiten[:, SKY])
         step, lengths = model.descend(anchor, position, gradient, measured[:, CURVATURE])
         return self._replace(
             factor=factor,
@@ -97,6 +101,16 @@ class Iterate(NamedTuple):
             steps=(*self.steps[-_HISTORY:], step),
             targets=(*self.targets[-_HISTORY:], position + step),
         )
+
+    def _side_lines_changed(self, change: Array) -> Array:
+        """Whether an amplitude to which a slow phase's derivatives are proportional has moved."""
+        further, own = self.start.further, self.start.own_amplitudes
+        if further is None or not len(sides := further.with_fitted_phase):
+            return np.zeros(len(change), dtype=bool)
+        moved = np.abs(matvec(self.unwhiten[:, own], change).view(complex))[:, sides]
+        per_sigma = np.linalg.norm(self.factor[:, :, own][..., 2 * sides], axis=1)
+        far = moved > _SIDE_DRIFT * np.abs(further.amplitudes[sides].T)
+        return (far & (moved * per_sigma > _SIDE_SIGMAS)).any(axis=1)
 
     def _drift(self, change: Array) -> Array:
         return np.linalg.norm(matvec(self.valley, change), axis=1)
@@ -131,7 +145,7 @@ class Iterate(NamedTuple):
         # Limited after the mixing, which needs the steps as a smooth function of position.
         step, trust = self._trusted(wanted - self.position)
         position = self.position + step
-        reach = np.abs(matvec(self.unwhiten[:, 6:], position) / prior_widths(self.start)[:, 6:])
+        reach = np.abs(matvec(self.unwhiten, position) / prior_widths(self.start))[:, FIRST_CHIRP:]
         position /= np.maximum(1, reach.max(axis=1) * (SKY_AND_CHIRP_PRIOR / FARTHEST))[:, None]
         return self._replace(position=position, trust=trust, steps=steps, targets=targets)
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.signals.fisher_factors import factor_snr, inverse, merged
-from bbo_dask.sources.binaries import FitCoordinates
-from bbo_dask.sources.effects import ECCENTRIC_DECAY
+from bbo_dask.sources.binaries import AMPLITUDES, SKY, FitCoordinates
+from bbo_dask.sources.lines import SLOW_STEPS
 from bbo_dask.sources.waveform import SPIN
 
 SKY_AND_CHIRP_PRIOR = 0.01  # rad on the sky, and in ln f, ln df/dt and ln η
 SPIN_PRIOR = 0.03  # in χ_eff, at a fixed η
-ECCENTRICITY_PRIOR = 1e-6  # in e², at the reference time
+TERM_PRIOR = 1e-6  # in e², or another term's share of the phase, at the reference time
+SLOW_PRIOR = 0.01  # change of a slow phase, over what is left of it until coalescence
+SLOW_SHIFT_PRIOR = 0.3  # rad: the root mean square of that change along its line
 TEMPLATE_PRIOR = 0.3  # change of a template along any direction, over its norm
 # Change of another harmonic through the coordinates that it shares, over its amplitude. While it is
 # in the band, the main one is outside and far louder, and has fixed the candidate's phase.
@@ -26,7 +28,7 @@ FARTHEST = 0.25
 _HELD = 10.0  # a prior so many times narrower than a coordinate's own error holds it
 # In σ of the amplitudes alone. The sky's error moves them by 1 to 4 if three sites see a binary.
 _UNLOCATED = 10.0
-_ABSENT = 1e-9  # the width for a harmonic that has no amplitude
+_ABSENT = 1e-9  # the width for a line that has no amplitude
 
 
 def _diagonal(values: Array) -> Array:
@@ -41,15 +43,17 @@ def amplitude(binaries: FitCoordinates) -> Array:
 def prior_widths(start: FitCoordinates) -> Array:
     """The σ of the Gaussian prior on each of the n fit coordinates, `(binary, n)`."""
     widths = np.full((start.size, start.dimension), SKY_AND_CHIRP_PRIOR)
-    widths[:, :4] = amplitude(start)[:, None]
+    widths[:, AMPLITUDES] = amplitude(start)[:, None]
     chirp, own = start.chirp, widths[:, start.chirp_coordinates]
     if chirp.spins is not None:
         own[:, SPIN] = SPIN_PRIOR * np.abs(chirp.jacobian()[:, SPIN, SPIN])
-    if chirp.eccentric is not None:
-        own[:, -1] = ECCENTRICITY_PRIOR * chirp.tau**-ECCENTRIC_DECAY
-    if start.harmonics is not None:
-        sizes = np.maximum(np.abs(start.harmonics.amplitudes), _ABSENT)
-        widths[:, start.chirp_coordinates.stop :] = np.repeat(sizes.T, 2, axis=1)
+    for column, term in enumerate(chirp.fitted_terms, chirp.first_term):
+        own[:, column] = TERM_PRIOR * chirp.tau**-term.decay
+    if start.further is not None:
+        sizes = np.maximum(np.abs(start.further.amplitudes), _ABSENT)
+        widths[:, start.own_amplitudes] = np.repeat(sizes.T, 2, axis=1)
+        ahead = np.maximum(np.abs(start.further.fitted_phases.sum(axis=1)), 1 / SLOW_PRIOR)
+        widths[:, start.slow_coordinates] = SLOW_PRIOR * np.repeat(ahead.T, len(SLOW_STEPS), axis=1)
     return widths
 
 
@@ -62,17 +66,25 @@ def prior_factor(start: FitCoordinates, factor: Array) -> Array:
     snr = factor_snr(start, factor)
     relative = factor / (TEMPLATE_PRIOR * snr)[:, None, None]
     widths = prior_widths(start)
-    if start.harmonics is None:
+    if start.further is None:
         return merged(relative, _diagonal(1 / widths))
-    shared = start.chirp_coordinates.stop
-    own = factor[:, :, shared:].swapaxes(1, 2)
-    squares = (own**2).sum(axis=2)
-    powers = (squares * widths[:, shared:] ** 2).sum(axis=1) / 2
-    relative[powers > _MAIN_UNSEEN * snr**2, :, :shared] *= TEMPLATE_PRIOR / HARMONIC_PRIOR
-    shifts = ratio(own @ factor, squares[..., None])
-    shifts[:, :, shared:] = 0
-    shifts /= HARMONIC_PRIOR * widths[:, shared:, None]
-    return merged(relative, shifts, _diagonal(1 / widths))
+    shared, slow, own = start.chirp_coordinates.stop, start.slow_coordinates, start.own_amplitudes
+    columns = factor[:, :, own].swapaxes(1, 2)
+    squares = (columns**2).sum(axis=2)
+    powers = (squares * widths[:, own] ** 2).reshape(start.size, -1, 2).mean(axis=2)
+    # A side line is seen together with the main one, and needs no help from the candidate.
+    beside = np.isin(np.arange(powers.shape[1]), start.further.with_fitted_phase)
+    apart = powers[:, ~beside].sum(axis=1)
+    relative[apart > _MAIN_UNSEEN * snr**2, :, :shared] *= TEMPLATE_PRIOR / HARMONIC_PRIOR
+    shifts = ratio(columns @ factor, squares[..., None])
+    shifts[:, :, shared:] = shifts[:, np.repeat(beside, 2)] = 0
+    shifts /= HARMONIC_PRIOR * widths[:, own, None]
+    line_snr = np.repeat(np.sqrt(powers[:, beside]), len(SLOW_STEPS), axis=1)
+    stiffness = 1 / widths
+    stiffness[:, slow] += ratio(
+        np.linalg.norm(factor[:, :, slow], axis=1), SLOW_SHIFT_PRIOR * line_snr
+    )
+    return merged(relative, shifts, _diagonal(stiffness))
 
 
 def with_held_amplitudes(prior: Array, factor: Array) -> Array:
@@ -82,10 +94,10 @@ def with_held_amplitudes(prior: Array, factor: Array) -> Array:
     amplitudes can turn it back. That valley of χ² is a circle, which straight steps cannot follow,
     and the signal is the same all along it. `factor` is that of the Fisher block.
     """
-    tilts = np.linalg.norm(factor[:, :, 4:6], axis=1)[..., None]
-    swing = np.linalg.norm(tilts * inverse(merged(factor, prior))[:, 4:6], axis=(1, 2))
+    tilts = np.linalg.norm(factor[:, :, SKY], axis=1)[..., None]
+    swing = np.linalg.norm(tilts * inverse(merged(factor, prior))[:, SKY], axis=(1, 2))
     unlocated, prior = swing > _UNLOCATED, prior.copy()
-    amplitudes = factor[unlocated] * (np.arange(factor.shape[-1]) < 4)
+    amplitudes = factor[unlocated] * (np.arange(factor.shape[-1]) < AMPLITUDES.stop)
     prior[unlocated] = merged(prior[unlocated], amplitudes / _UNLOCATED)
     return prior
 

@@ -24,14 +24,14 @@ from bbo_dask.numerics.panels import ENVELOPE_NODES, Panels, to_polynomial
 from bbo_dask.signals.segments import Carriers, channel_zeros, channels_first, channels_last
 from bbo_dask.signals.waves import Waves
 from bbo_dask.sources.binaries import FitCoordinates
-from bbo_dask.sources.harmonics import MAIN, ORDERS
+from bbo_dask.sources.lines import MAIN
 
 _BATCH = 1000  # binaries whose derivatives are held at once
 _LEVELS = np.iinfo(np.int16).max
 
 
 class _Envelopes(NamedTuple):
-    """The envelopes of the vectors on some panels of one harmonic.
+    """The envelopes of the vectors on some panels of one line.
 
     They take most of a long run's memory. In 16 bits they are right to 1e-9 of their power.
     """
@@ -45,15 +45,14 @@ class _Envelopes(NamedTuple):
 
 def _panel_groups(panels: Panels, fitted: FitCoordinates) -> Iterator[tuple[Array, Array]]:
     """Groups of panels, as masks, each with the indices of the vectors that are not zero on it."""
-    shared = np.arange(fitted.chirp_coordinates.stop)
-    if panels.order is None:
+    shared = np.arange(fitted.own_amplitudes.start)
+    if panels.order is None or fitted.further is None:
         yield np.ones(len(panels.owner), dtype=bool), shared
         return
     faint = fitted.is_faint(panels.owner, panels.order)
     yield panels.order == MAIN, shared
-    for order, own in zip(
-        ORDERS, np.arange(len(shared), fitted.dimension).reshape(-1, 2), strict=True
-    ):
+    for order in np.setdiff1d(panels.order, MAIN):
+        own = len(shared) + fitted.further.own_coordinates(order)
         yield (panels.order == order) & ~faint, np.append(shared, own)
         yield (panels.order == order) & faint, own
 
@@ -88,9 +87,9 @@ def _envelopes(
         if 0 in places:
             columns = signal.jacobian[places] * factor
         else:
-            assert panels.order is not None
-            amplitude = waves.binaries.line(panels.order, panels.owner)[0]
-            columns = np.multiply.outer([1, 1j], signal.envelope * (factor / amplitude[:, None]))
+            line = waves.binaries.lines(panels.owner, panels.order, derivatives=True)
+            shares = line.relative_gradient()[places - waves.binaries.own_amplitudes.start]
+            columns = shares[:, None, None, :, None] * (signal.envelope * factor)
         owners = among[panels.owner + own.start]
         mixing = bases[..., places[:, None], places][owners - first].swapaxes(-1, -2)
         mixed = mixing @ columns.view(float).transpose(3, 1, 2, 0, 4)

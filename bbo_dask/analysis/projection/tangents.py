@@ -23,7 +23,6 @@ from bbo_dask.signals.fisher_factors import factor_by_binary, unit_columns, whit
 from bbo_dask.signals.tracks import Track
 from bbo_dask.signals.window import Window
 from bbo_dask.sources.binaries import FitCoordinates
-from bbo_dask.sources.harmonics import ORDERS
 
 # Singular values below this share of the largest are left in the data: 1e-16 of the power.
 _CUT = 1e-8
@@ -32,13 +31,13 @@ _CUT = 1e-8
 def projected_part(track: Track, binaries: FitCoordinates) -> Track:
     """The `track` with only those derivatives that are projected out; the others are zero.
 
-    A faint harmonic keeps just the derivatives by its own complex amplitude.
+    A faint line keeps just the derivatives by its own complex amplitudes.
     """
     faint = binaries.is_faint(track.panels.owner, track.panels.order)
     if not faint.any():
         return track
     jacobian, detuning = track.signal.jacobian.copy(), track.signal.detuning.copy()
-    jacobian[: binaries.chirp_coordinates.stop, ..., faint, :] = detuning[:, faint] = 0
+    jacobian[: binaries.own_amplitudes.start, ..., faint, :] = detuning[:, faint] = 0
     return track._replace(signal=track.signal._replace(jacobian=jacobian, detuning=detuning))
 
 
@@ -69,7 +68,8 @@ class ChannelRows(NamedTuple):
         for detectors 0 and 1, the filter F and the background's tapered cross-spectrum K.
         """
         (unit, norms), panels = unit_columns(self.factor), self.track.panels
-        bases = (_inverse_root if panels.order is None else _harmonics_first)(unit)
+        own = self.track.own_amplitudes
+        bases = _inverse_root(unit) if panels.order is None else _lines_first(unit, own.start)
         bases /= norms[..., None]
         vectors = self.rows @ bases[panels.owner]
         return bases, _loss(vectors, self.track, len(bases), correlator, window)
@@ -82,13 +82,13 @@ def _inverse_root(unit: Array) -> Array:
     return (right.swapaxes(-1, -2) * scale[..., None, :]) @ right
 
 
-def _harmonics_first(unit: Array) -> Array:
-    """A basis that keeps the vectors of each further harmonic's amplitude on that harmonic.
+def _lines_first(unit: Array, count: int) -> Array:
+    """A basis that keeps the vectors of each further amplitude on its own lines.
 
-    Those columns are orthonormal already, so the shared ones are made orthogonal to them.
+    Those columns are orthonormal already, so the `count` shared ones are made orthogonal to them.
     """
-    shared, own = np.split(unit, [-2 * len(ORDERS)], axis=-1)
-    coupling, count = own.swapaxes(-1, -2) @ shared, shared.shape[-1]
+    shared, own = np.split(unit, [count], axis=-1)
+    coupling = own.swapaxes(-1, -2) @ shared
     bases = np.eye(unit.shape[-1]) * unit.any(axis=-2, keepdims=True)
     bases[..., :count, :count] = root = _inverse_root(shared - own @ coupling)
     bases[..., count:, :count] = -coupling @ root
@@ -98,10 +98,10 @@ def _harmonics_first(unit: Array) -> Array:
 def compact(bases: Array, shared: int) -> Array:
     """The bases of `orthonormalise`, `(..., n, n)`, as `(..., n, shared + 1)` to save memory.
 
-    The first `shared` columns are kept. The others, of the harmonics' amplitudes, have only a
+    The first `shared` columns are kept. The others, of the further amplitudes, have only a
     diagonal entry each, and are summed into one.
 
-    Without harmonics, n = `shared` and nothing changes.
+    Without further lines, n = `shared` and nothing changes.
     """
     if bases.shape[-1] == shared:
         return bases

@@ -194,7 +194,7 @@ class TrackModel:
             )
             pair = ChannelRows.of(projected_part(tracks[0], own), own.size, network, window)
             bases, lost = pair.orthonormalise(correlator, window)
-            vectors.append(compact(bases, own.chirp_coordinates.stop))
+            vectors.append(compact(bases, own.own_amplitudes.start))
             loss += lost
             if tolerance:
                 whole = network_factor(

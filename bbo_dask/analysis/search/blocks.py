@@ -19,7 +19,7 @@ from bbo_dask.numerics.panels import NODES, Panels
 from bbo_dask.signals.waves import Waves
 from bbo_dask.signals.window import wave_time
 from bbo_dask.sources.binaries import FitCoordinates
-from bbo_dask.sources.harmonics import MAIN
+from bbo_dask.sources.lines import MAIN
 
 BLOCKS = 96
 _RUNS = 32  # in a block

@@ -18,7 +18,7 @@ from bbo_dask.simulation.injection import Injection, SkySpectra, amplitude
 from bbo_dask.simulation.scoring import Scorer
 from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.gwtc import POPULATIONS
-from bbo_dask.sources.harmonics import MAIN, bit
+from bbo_dask.sources.lines import MAIN, bit
 
 
 def _unmodelled(
@@ -119,7 +119,8 @@ class SimulatedChunks:
             rows, start = form.rows[own], form.start.take(own)
             return labels[rows], start, truth.take(rows).referred_to(start.reference_time)
 
-        alike = truth.effects[:2] == templates.effects[:2] and truth.effects >= templates.effects
+        true, fitted = truth.effects, templates.effects
+        alike = true.on_phase == fitted.on_phase and true.joined(fitted) == true
         everyone = form.exchange(cluster)
         pairs = [] if alike else everyone.scatter("truth", differing)
         return [

@@ -31,7 +31,7 @@ def fisher_blocks(parameters: SourceParameters, network: Network, window: Window
     """The SNR, Fisher matrix, errors and Fisher factor of each binary; all must be observed."""
     binaries = window.fit_coordinates(parameters)
     tracks = physical_tracks(parameters, binaries, network, window)
-    if binaries.harmonics is None:
+    if binaries.further is None:
         factor = network_factor(tracks, binaries.size, network, window)
         snr = factor_snr(binaries, factor)
     else:
@@ -58,6 +58,7 @@ def catalog_errors(
     total: bool,
 ) -> xr.Dataset:
     """Every binary's row of fisher.nc. Without `passes` the tasks run here, and give no total."""
+    parameters = parameters.without_lines_of("eccentricity")  # they add 6e² to the SNR²
     seen, states = status.visibility(parameters, window)
     blocks = _unseen(len(states), len(parameters.free()))
 

@@ -84,7 +84,7 @@ def isolated_fits(config: Config, survey: Survey, duration: float) -> IsolatedFi
     """The configured fit and projection, for an observation of `duration` s."""
     window = Window(duration, config.observation.sample_rate / 2)
     chunking = Chunking.covering(window, survey.band, config.projection.chunk_duration)
-    effects = config.template_effects._replace(harmonics=False)
+    effects = config.template_effects
     return IsolatedFits(survey.network, chunking, effects, config.projection.tolerance, config.seed)
 
 

@@ -51,7 +51,7 @@ def blind_result(experiment: Experiment, blind: BlindOutcome, truth: Selection) 
         SpectralModel(plan.network, window, band),
         outcome.correlator.on(band_bins(band, window.stop), window.stop),
         search.bank.frequencies,
-        experiment.truth.with_effects(experiment.truth.effects._replace(harmonics=False)),
+        experiment.truth.main_line(),
         searched.parameters,
     )
     found = np.flatnonzero(matching.candidate >= 0)

@@ -11,6 +11,7 @@ from bbo_dask.io.catalogs.dialects import NATIVE, plain
 from bbo_dask.io.catalogs.effects import read_effects
 from bbo_dask.io.catalogs.event_lists import reduce_event_list
 from bbo_dask.io.catalogs.findings import Findings, Reading, names_of
+from bbo_dask.io.catalogs.in_plane import needs_iota
 from bbo_dask.io.catalogs.masses import read_distance, read_masses
 from bbo_dask.io.catalogs.quantities import ROUNDING, Quantities
 from bbo_dask.io.catalogs.timing import check_for_gps, default_span, time_from_frequency
@@ -44,13 +45,14 @@ class Conversion:
         headings = [column.heading for column in table.columns] + table.others
         findings.obstacles += vocabulary.misfits(headings, table.origin)
         self._quantities = Quantities(findings, vocabulary, config.observation.start_gps)
+        self._quantities.phase_period *= 1 + config.catalog_effects.precession
         reduce_event_list(self._quantities)
         self._rows = len(table.columns[0].values) if table.columns else 1
         with np.errstate(all="ignore"):
             masses = read_masses(self._quantities, self._rows)
             distance = read_distance(self._quantities, self._rows)
             angles = (*self._sky(), self._inclination(), self._require("phase").values)
-            effects = read_effects(self._quantities, masses, config.catalog_effects)
+            effects = read_effects(self._quantities, masses, angles[-1], config.catalog_effects)
             values = (*masses, distance, *angles, self._time(*masses, effects))
         self.columns = dict(zip(NATIVE, values, strict=True)) | effects
         self._say_what_is_missing()
@@ -119,6 +121,8 @@ class Conversion:
     def _inclination(self) -> Array:
         """A precessing orbit's own inclination changes; that of its total spin does not."""
         quantities = self._quantities
+        if self._config.catalog_effects.precession and needs_iota(quantities):
+            return self._require("iota").values
         total = quantities.read("theta_jn")
         if not total:
             return self._require("iota").values

@@ -58,6 +58,7 @@ EITHER_RATIO = Kind({}, _POSITIVE, 1 / _POSITIVE, "should be a positive mass rat
 ETA = Kind({}, _POSITIVE, 0.25 + 1e-7, "is m1·m2/(m1 + m2)² and should lie in (0, 0.25]")
 SPIN = Kind({}, -1, 1, "should be a dimensionless spin, in [−1, 1]")
 ECCENTRICITY = Kind({}, 0, 1 - 1e-9, "should be an eccentricity, in [0, 1)")
+NUMBER = Kind({}, -1e30, 1e30, "should be a number")
 LATITUDE = _angle(-math.pi / 2, math.pi / 2, "[−π/2, π/2]")
 COLATITUDE = _angle(0, math.pi, "[0, π]")
 LONGITUDE = _angle(-math.tau, math.tau, "[−2π, 2π]", math.tau)
@@ -139,12 +140,22 @@ _NAMES = {
     "tilt_2 spin2_polar spin2_polar_angle": Meaning("tilt_2", COLATITUDE),
     "cos_tilt_1": Meaning("tilt_1", COSINE, "cosine"),
     "cos_tilt_2": Meaning("tilt_2", COSINE, "cosine"),
+    "chi_1x spin1x s1x": Meaning("chi_1x", SPIN),
+    "chi_1y spin1y s1y": Meaning("chi_1y", SPIN),
+    "chi_2x spin2x s2x": Meaning("chi_2x", SPIN),
+    "chi_2y spin2y s2y": Meaning("chi_2y", SPIN),
+    "phi_1 spin1_azimuthal": Meaning("phi_1", LONGITUDE),
+    "phi_2 spin2_azimuthal": Meaning("phi_2", LONGITUDE),
+    "phi_12": Meaning("phi_12", LONGITUDE),
+    "phi_jl": Meaning("phi_jl", LONGITUDE),
     "chiS": Meaning("chi_s", SPIN),
     "chiA": Meaning("chi_a", SPIN),
     "chi_eff": Meaning("chi_eff", SPIN),
     "eccentricity": Meaning("eccentricity", ECCENTRICITY),
     "ecc": Meaning("eccentricity", ECCENTRICITY, "gwfast"),
     "eccentricity_frequency fRef_ecc": Meaning("eccentricity_frequency", FREQUENCY),
+    "phase_term": Meaning("phase_term", NUMBER),
+    "phase_term_order": Meaning("phase_term_order", NUMBER),
 }
 MEANINGS = {name: meaning for names, meaning in _NAMES.items() for name in names.split()}
 
@@ -158,12 +169,14 @@ TOOLS = {
 
 _UNMODELLED = re.compile(
     r"spin.*|s[12][xyz]|a[12]|chi([12].*|eff|p|s|a)|(cos)?tilt[12]|phi(12|jl|1|2)"
-    r"|(delta)?lambda([12]|tilde)|deltalambda|ecc|eccentricity|e0|dquadmon[12]"
+    r"|(delta)?lambda([12]|tilde)|deltalambda|ecc|eccentricity|e0|dquadmon[12]|phaseterm(order)?"
 )
-# Headings that may hold an aligned spin or an eccentricity, under a name that is not listed above.
+# Headings that may hold an effect, under a name that is not listed above.
 LOOKALIKES = {
     "spins": re.compile(r"(spin|chi(?!rp|sq|p$)|xeff)(?!.*([xy]|inplane|perp)$).*"),
     "eccentricity": re.compile(r"(log(10)?)?(e(\d+(hz)?|ref|init)?|ecc.*)|.*eccentricity"),
+    "precession": re.compile(r"chip|(spin|chi).*([xy]|inplane|perp)|(cos)?tilt[12]"),
+    "phase_term": re.compile(r"dipole.*|ppe.*|dchi.*"),
 }
 _INDEX = re.compile(r"(unnamed\d*|index|binary)?")
 _BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[/]\s*([^()\[\]]*?)\s*[)\]]?")

@@ -8,7 +8,8 @@ from bbo_dask.io.catalogs.dialects import plain
 from bbo_dask.io.catalogs.findings import Reading
 from bbo_dask.io.catalogs.quantities import Quantities
 from bbo_dask.io.catalogs.vocabulary import setting
-from bbo_dask.sources.effects import ECCENTRICITY_FREQUENCY, eccentric_strength
+from bbo_dask.sources.eccentricity import eccentric_strength
+from bbo_dask.sources.lines import QUOTED_AT
 from bbo_dask.sources.waveform import chirp_mass_and_eta
 
 _LARGEST_CONVERTED = 0.1  # the next order in e² changes the result by 1.4 % there
@@ -39,9 +40,9 @@ def read_eccentricity(quantities: Quantities, masses: tuple[Array, Array]) -> di
             f"(often 10 or 20 Hz; ours is 0.2 Hz); {mend}"
         )
         return {"eccentricity": quoted}
-    frequency = np.where(quoted > 0, reference.values, ECCENTRICITY_FREQUENCY)
+    frequency = np.where(quoted > 0, reference.values, QUOTED_AT)
     quantities.refuse_blanks(frequency, "eccentricity_frequency")
-    if (frequency == ECCENTRICITY_FREQUENCY).all():
+    if (frequency == QUOTED_AT).all():
         findings.note(f"{heading} taken as at a GW frequency of 0.2 Hz")
         return {"eccentricity": quoted}
 
@@ -49,7 +50,7 @@ def read_eccentricity(quantities: Quantities, masses: tuple[Array, Array]) -> di
     # The factor depends on the frequency only through its product with the mass.
     there, here = (
         eccentric_strength(SOLAR_MASS_SECONDS * chirp_mass * ratio, eta)[0]
-        for ratio in (frequency / ECCENTRICITY_FREQUENCY, 1)
+        for ratio in (frequency / QUOTED_AT, 1)
     )
     values = quoted * np.sqrt(there / here)
     findings.note(f"{heading} converted from {reference.headings[0]} to a GW frequency of 0.2 Hz")
@@ -73,5 +74,5 @@ def _reference(quantities: Quantities) -> Reading | None:
     has_own_time = given["start_frequency"] or any(not e.meaning.form for e in given["time"])
     is_ours = quantities.is_ecliptic or (has_own_time and not (given["ra"] or given["dec"]))
     if is_ours and not given["eccentricity"][0].meaning.form:
-        return Reading(np.array(ECCENTRICITY_FREQUENCY), ())
+        return Reading(np.array(QUOTED_AT), ())
     return None

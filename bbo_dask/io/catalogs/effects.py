@@ -1,25 +1,34 @@
-"""A catalog's optional columns: the aligned spins and the eccentricity."""
+"""A catalog's optional columns: the spins, the eccentricity and a further term of the phase."""
 
 import numpy as np
 
 from bbo_dask.arrays import Array
+from bbo_dask.io.catalogs import in_plane
 from bbo_dask.io.catalogs.dialects import LOOKALIKES, plain
 from bbo_dask.io.catalogs.eccentricity import read_eccentricity
 from bbo_dask.io.catalogs.quantities import Given, Quantities
 from bbo_dask.io.catalogs.vocabulary import listed, setting
+from bbo_dask.sources.custom_term import DIPOLE_ORDER, ORDERS
 from bbo_dask.sources.effects import Effects
 
 _COMPONENT_SPINS = [f"{part}_{body}" for part in ("spin_z", "chi", "a") for body in "12"]
-# By the key of `[waveform]` that switches them on.
+# By the key of `[waveform]` that switches them on. Precession is first, since it needs the
+# magnitudes and tilts even where aligned spins are off.
 _QUANTITIES = {
+    "precession": in_plane.QUANTITIES,
     "spins": [*_COMPONENT_SPINS, "tilt_1", "tilt_2", "chi_s", "chi_a", "chi_eff"],
     "eccentricity": ["eccentricity", "eccentricity_frequency"],
+    "phase_term": ["phase_term", "phase_term_order"],
 }
 Columns = dict[str, Array]
 
 
-def read_effects(quantities: Quantities, masses: tuple[Array, Array], modelled: Effects) -> Columns:
+def read_effects(
+    quantities: Quantities, masses: tuple[Array, Array], phase: Array, modelled: Effects
+) -> Columns:
     """The optional columns that the table gives, for redshifted `masses` in M☉.
+
+    bilby's angles of the spins need the `phase`, and also give a new `iota`.
 
     An effect that is not `modelled` must not stop the reading: if its columns are faulty or
     incomplete, it is left out. Its headings join the table's `others` in either case.
@@ -27,9 +36,15 @@ def read_effects(quantities: Quantities, masses: tuple[Array, Array], modelled: 
     findings = quantities.findings
     _drop_redundant(quantities)
     columns: Columns = {}
+    readers = {
+        "precession": lambda: _in_plane(quantities, masses, phase, modelled),
+        "spins": lambda: _spins(quantities),
+        "eccentricity": lambda: read_eccentricity(quantities, masses),
+        "phase_term": lambda: _phase_term(quantities),
+    }
     for effect, names in _QUANTITIES.items():
         before, noted = len(findings.obstacles), len(findings.notes)
-        found = _spins(quantities) if effect == "spins" else read_eccentricity(quantities, masses)
+        found = readers[effect]()
         if getattr(modelled, effect):
             if not found:
                 _say_zero(quantities, effect)
@@ -39,11 +54,39 @@ def read_effects(quantities: Quantities, masses: tuple[Array, Array], modelled: 
             columns |= dict(sorted(found.items()))
             continue
         is_sound = len(findings.obstacles) == before and np.isfinite([*found.values()]).all()
-        if is_sound and len(found) == (2 if effect == "spins" else 1):
+        if is_sound and len(found) == len(Effects(**{effect: True}).columns):
             columns |= found
         del findings.obstacles[before:], findings.notes[noted:]
         _leave_unused(quantities, [each for name in names for each in quantities.given[name]])
+    in_plane.check_sizes(quantities, columns)
     return columns
+
+
+def _in_plane(
+    quantities: Quantities, masses: tuple[Array, Array], phase: Array, modelled: Effects
+) -> Columns:
+    """Without precession only our own columns are kept; others' depend on ι or the phase."""
+    headings = [
+        each.column.heading for name in in_plane.QUANTITIES for each in quantities.given[name]
+    ]
+    is_own = headings == in_plane.CARTESIAN and quantities.is_ecliptic
+    return (
+        in_plane.read_in_plane(quantities, masses, phase) if modelled.precession or is_own else {}
+    )
+
+
+def _phase_term(quantities: Quantities) -> Columns:
+    if not (term := quantities.read("phase_term")):
+        return {}
+    quantities.refuse_blanks(term.values, "phase_term")
+    if not (order := quantities.read("phase_term_order")):
+        quantities.findings.note(f"phase_term_order taken as {DIPOLE_ORDER:g}, as for a dipole")
+        return {"phase_term": term.values, "phase_term_order": 0 * term.values + DIPOLE_ORDER}
+    quantities.refuse_blanks(order.values, "phase_term_order")
+    rule = "should be a multiple of 0.5 from −4 to 3.5, but not 0 or 2.5"
+    wrong = ~np.isin(order.values, ORDERS) & ~np.isnan(order.values)
+    quantities.findings.refuse(wrong, quantities.given["phase_term_order"][0].column, rule)
+    return {"phase_term": term.values, "phase_term_order": np.where(wrong, np.nan, order.values)}
 
 
 def _leave_unused(quantities: Quantities, columns: list[Given]) -> None:
@@ -81,7 +124,7 @@ def _say_zero(quantities: Quantities, effect: str) -> None:
         and not quantities.vocabulary.is_ignored(heading)
     ]
     if suspects:
-        meaning = "chi_1" if effect == "spins" else effect
+        meaning = Effects(**{effect: True}).columns[0]
         findings.cautions.append(
             f"{findings.origin}: {effect} taken as 0, although it has {listed(suspects)}; say what "
             f"that holds, as in {setting('columns', suspects[0], meaning)}, or set it to ignore"
@@ -90,6 +133,12 @@ def _say_zero(quantities: Quantities, effect: str) -> None:
 
 def ignored_effects(headings: list[str], modelled: Effects) -> str:
     """The warning for columns of spins, tides or eccentricity that are not used."""
+    if all(plain(heading).startswith("phaseterm") for heading in headings):
+        return f"waveform.phase_term is off; ignoring {listed(headings)}"
+    if modelled.precession:
+        absent = ["aligned spins"] * (not modelled.spins) + ["tides"]
+        absent += ["eccentricity"] * (not modelled.eccentricity)
+        return f"ignoring {listed(headings)}; the waveform has no {' or '.join(absent)}"
     if not (modelled.spins or modelled.eccentricity):
         return (
             "spins, tides and eccentricity are not modelled (see waveform.spins and "

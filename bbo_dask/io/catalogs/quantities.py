@@ -42,6 +42,9 @@ class Quantities:
     Source-frame masses are read with `redshift`, which is set before them.
     """
 
+    # Of a doubled orbital phase. Spins in the plane are given relative to the orbital one.
+    phase_period = math.tau
+
     def __init__(self, findings: Findings, vocabulary: Vocabulary, start_gps: float | None) -> None:
         self.findings, self.vocabulary, self._start_gps = findings, vocabulary, start_gps
         self.given: dict[str, list[Given]] = defaultdict(list)
@@ -158,7 +161,7 @@ class Quantities:
             values = np.arccos(values)
         elif form == "orbital" or (form == "by sky" and not self.is_ecliptic):
             note(f"{heading} taken as orbital and doubled")
-            values = 2 * values % math.tau
+            values = 2 * values % self.phase_period
         elif form.startswith("GPS"):
             if (values > _LATEST_GPS).all():
                 rule = "is too large for a GPS time in s; if these are ms, divide them by 1000"

@@ -71,7 +71,7 @@ def read_catalog(
     -------
     Over `binary`: `mass_1`, `mass_2` (redshifted, M☉), `luminosity_distance` (Mpc),
     `ecliptic_latitude`, `ecliptic_longitude`, `psi`, `iota`, `phase` (rad) and `coalescence_time`
-    (s from the start); and `chi_1`, `chi_2` and `eccentricity` where the source gives them.
+    (s from the start); and the spins and the other effects' columns where the source gives them.
     The attribute `read_as`, also logged, says how the source was read. Such a
     result is never converted again. A stored result's `warnings` are kept as an attribute.
 
