@@ -2,9 +2,10 @@
 
 python workflows/lal_precession.py > tests/data/precession.csv
 
-Each row has the circular polarisations h₊ ± i h× of the quadrupole at one time after 0.2 Hz, over
-the complex carrier of the same binary without its spins in the plane. The line of sight lies in the
-x–z plane at ι = 1. The times are random, up to where the binary reaches 0.5 Hz.
+Each row has the circular polarisations h₊ ± i h× of the quadrupole at one time after 0.2 Hz, both
+turned so that the first is real. `phase` is the first one's, less the GW phase of the same binary
+without its spins in the plane. The line of sight lies in the x–z plane at ι = 1. The times are
+random, up to where the binary reaches 0.5 Hz.
 """
 
 import lal
@@ -38,14 +39,16 @@ def orbit(mass_1: float, mass_2: float, *spins: float) -> tuple[np.ndarray, np.n
 def main() -> None:
     print(f"# From workflows/lal_precession.py, with LALSimulation {lalsimulation.__version__}")
     spins = ",".join(f"chi_{body}{axis}" for body in "12" for axis in ("x", "y", ""))
-    print(f"mass_1,mass_2,{spins},time,right_real,right_imag,left_real,left_imag")
+    print(f"mass_1,mass_2,{spins},time,phase,right,left_real,left_imag")
     rng = np.random.default_rng(0)
     for case in CASES:
         (phase, plane), aligned = orbit(*case), orbit(*case * np.array([1, 1, 0, 0, 1, 0, 0, 1]))[0]
         at = np.sort(rng.choice(min(len(phase), len(aligned)), SAMPLES, replace=False))
-        p, q = np.array([np.cos(IOTA), 0, -np.sin(IOTA)]) @ plane[:, at], plane[1, at]
-        waves = np.array([p + 1j * q, p - 1j * q]) ** 2 * np.exp(2j * (phase[at] - aligned[at]))
-        for time, row in zip(at * STEP, waves.T.copy().view(float), strict=True):
+        p, q = np.array([np.cos(IOTA), 0, -np.sin(IOTA)]) @ plane, plane[1]
+        angle = np.unwrap(np.angle(p + 1j * q))[at]
+        right, left = (np.array([p + 1j * q, p - 1j * q])[:, at] * np.exp(-1j * angle)) ** 2
+        table = [2 * (phase[at] - aligned[at] + angle), right.real, left.real, left.imag]
+        for time, row in zip(at * STEP, np.transpose(table), strict=True):
             print(*case, f"{time:.0f}", *(f"{each:.6f}" for each in row), sep=",")
 
 

@@ -37,8 +37,8 @@ from bbo_dask.sources.phase_terms import PhaseTerm
 if TYPE_CHECKING:
     from bbo_dask.sources.binaries import SourceParameters
 
-# β at 0.2 Hz. The lines that are left out then hold 4e-6 of the power, and 1e-3 at the second.
-LARGEST_OPENING, REFUSED_OPENING = 0.2, 0.5
+# β at 0.2 Hz. The lines that are left out then hold 4e-6 of the power, and 6 % at the second.
+LARGEST_OPENING, REFUSED_OPENING = 0.2, 1.0
 FIRST_SIDE_LINES = (7, 8)
 _LEAST_ANGLE = 1e-6  # rad between J and the line of sight, which keeps z and 1/sin θ finite
 _TINY = 1e-100

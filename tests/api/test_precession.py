@@ -23,9 +23,9 @@ def holes(frequency, mass_1, mass_2, **changes):
 
 
 SKY = catalog(
-    holes(0.21, 120.0, 40.0),
-    holes(0.25, 70.0, 66.0, chi_1=-0.2, iota=2.0, ecliptic_longitude=4.0),
-    holes(0.3, 40.0, 15.0, iota=0.0, ecliptic_latitude=-0.7),
+    holes(0.21, 50.0, 18.0),
+    holes(0.25, 24.0, 22.5, chi_1=-0.2, iota=2.0, ecliptic_longitude=4.0),
+    holes(0.3, 25.0, 10.0, iota=0.0, ecliptic_latitude=-0.7),
 )
 
 
@@ -45,7 +45,7 @@ def run(settings):
 
 @pytest.fixture(scope="module")
 def matched():
-    return {each: run(config(each, ON | {"harmonics": True})) for each in ("spectrum", "tracks")}
+    return {each: run(config(each)) for each in ("spectrum", "tracks")}
 
 
 def test_matched_templates_leave_nothing(matched):
@@ -58,8 +58,8 @@ def test_matched_templates_leave_nothing(matched):
 
 @pytest.mark.parametrize("representation", ["spectrum", "tracks"])
 def test_templates_without_precession_leave_the_side_lines(matched, representation):
-    """They hold about β² of the power, with β from 0.04 to 0.09 here."""
-    result = run(config(representation, ON | {"harmonics": True}, precession=False))
+    """They hold about β² of the power, with β from 0.03 to 0.07 here."""
+    result = run(config(representation, precession=False))
     assert result["c_cbc"].item() == pytest.approx(
         matched[representation]["c_cbc"].item(), rel=1e-4
     )
@@ -68,7 +68,12 @@ def test_templates_without_precession_leave_the_side_lines(matched, representati
 
 @pytest.mark.parametrize(
     "changes",
-    [{"network.preset": "decigo"}, {"background.omega": 1e-12}, {"waveform.spins": False}],
+    [
+        {"network.preset": "decigo"},
+        {"background.omega": 1e-12},
+        {"waveform.spins": False},
+        {"waveform.harmonics": True, "foreground.catalog": catalog(holes(0.21, 120.0, 40.0))},
+    ],
 )
 @pytest.mark.filterwarnings("ignore:ignoring chi_1")
 def test_it_works_with_other_settings(changes):
@@ -78,7 +83,7 @@ def test_it_works_with_other_settings(changes):
 
 @pytest.mark.parametrize("representation", ["spectrum", "tracks"])
 def test_rough_candidates_repeat_the_run(matched, representation, client):
-    settings = config(representation, ON | {"harmonics": True})
+    settings = config(representation)
     data, truth = bbo_dask.simulate(settings)
     np.testing.assert_array_equal(truth["chi_2y"], SKY["chi_2y"])
     rough = truth.to_dataframe()
@@ -105,10 +110,11 @@ def test_the_gwtc_skys_opening_angles():
     rates, medians = Config().foreground.local_rates, {"bns": 0.001, "nsbh": 0.029, "bbh": 0.016}
     for name, median in medians.items():
         own = dict.fromkeys(rates, 0.0) | {name: rates[name]}
-        columns = gwtc_population(1, own, 3000, 1e8, (0.2, 0.5))
+        columns = gwtc_population(1, own, 3000, 1e6, (0.2, 0.5))
         del columns["population"]
         angles = SourceParameters.from_masses(**columns, effects=Effects(**ON)).opening_angle
-        rounding = 0.3 if name == "bns" else 0.07
+        # The table is rounded, and ours is a root mean square over the spins' relative angle.
+        rounding = 0.3 if name == "bns" else 0.1
         assert np.median(angles) * 1.25 ** (1 / 3) == pytest.approx(median, rel=rounding)
 
 
@@ -118,8 +124,8 @@ def test_a_wide_opening_angle_is_named():
     with pytest.warns(UserWarning, match=r"exceeds 0.2 rad at 0.2 Hz in 1 of 2 .* in binary 1"):
         status = fisher(table, settings)["status"]
     assert list(status) == ["ok", "opening angle above 0.2; the waveform is rough"]
-    with pytest.raises(InputError, match=r"no meaning beyond 0\.5"):
-        tdi_signal(catalog(holes(0.3, 60.0, 1.4, chi_1x=0.7)), [0.0], settings)
+    with pytest.raises(InputError, match=r"no meaning beyond 1\.0"):
+        tdi_signal(catalog(holes(0.3, 90.0, 1.0, chi_1x=0.9, chi_1=0.0)), [0.0], settings)
 
 
 def test_a_search_is_refused():
@@ -177,7 +183,7 @@ def test_bad_columns_are_named(columns, message):
 
 
 def test_dipole_radiation_is_fitted_and_bounded():
-    sky = SKY.drop(columns=[*IN_PLANE, "chi_1", "chi_2"]).assign(phase_term=2e-6)
+    sky = catalog(binary(0.21, mass_1=120.0, mass_2=40.0, phase_term=2e-6))
     whole, missing = (
         run(config("tracks", {"phase_term": True}, sky, phase_term=on)) for on in (True, False)
     )

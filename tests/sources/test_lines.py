@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial import Chebyshev
 from scipy.optimize import newton
 
 from bbo_dask.constants import SOLAR_MASS_SECONDS
@@ -53,29 +54,26 @@ def test_precession_agrees_with_spin_taylor_t4(case, mismatch):
     """The fifth case, with masses 1.4 % apart, is where the two modes mix most."""
     row, times = case.iloc[0, :8].to_dict(), case["time"].to_numpy(float)
     binary = from_band_edge(PRECESSING, **row)
-    expected = case.iloc[:, -4:].to_numpy().copy().view(complex).T
+    expected = np.array([case["right"], case["left_real"] + 1j * case["left_imag"]])
     _, found = lines(binary, times)
     main, total = found[0], found.sum(axis=0)
 
     # What the spins in the plane add to the phase, apart from a shift of the merger's time.
     aligned = from_band_edge(Effects(spins=True), **row).chirp(np.zeros(1))
     (plain,), (rate,) = aligned.evolve(times[None])
-    added = binary.chirp(np.zeros(1)).evolve(times[None])[0][0] - plain
     overlap = (expected * total.conj()).sum(axis=0)
+    ours = binary.chirp(np.zeros(1)).evolve(times[None])[0][0] - plain
+    theirs = case["phase"].to_numpy() + np.angle(overlap / overlap[0])
     shifts = np.column_stack([0 * rate + 1, rate])
-    theirs, ours = (
-        np.unwrap(np.angle(overlap * np.exp(-1j * added)), period=2 * np.pi) + added,
-        added,
-    )
-    theirs, ours = (each - shifts @ np.linalg.lstsq(shifts, each)[0] for each in (theirs, ours))
+    bent = [each - shifts @ np.linalg.lstsq(shifts, each)[0] for each in (theirs, ours)]
     if mismatch < 1:
-        assert np.abs(theirs - ours).max() < 0.1 * np.abs(ours).max()
+        assert np.abs(bent[0] - bent[1]).max() < 0.1 * np.abs(bent[1]).max()
 
     # The side lines, once the main line's smooth amplitude and phase are matched.
     log = np.log1p(-times / binary.coalescence_time)
-    smooth = np.polynomial.Chebyshev.fit(log, np.unwrap(np.angle(overlap * np.exp(-1j * added))), 3)
-    size = np.polynomial.Chebyshev.fit(log, np.abs(overlap) / (np.abs(total) ** 2).sum(axis=0), 1)
-    expected = expected * np.exp(-1j * (smooth(log) + added)) / size(log)
+    smooth = Chebyshev.fit(log, theirs, 4)(log)
+    size = Chebyshev.fit(log, np.abs(overlap) / (np.abs(total) ** 2).sum(axis=0), 1)(log)
+    expected = expected * np.exp(1j * (theirs - smooth - np.angle(overlap))) / size
     assert power(expected - total) < mismatch * power(total - main)
     assert power(expected - main) == pytest.approx(power(total - main), rel=max(0.06, mismatch / 4))
 
@@ -90,13 +88,14 @@ def test_precession_agrees_with_spin_taylor_t4(case, mismatch):
 def test_the_side_lines_power_and_offset_are_those_of_spin_taylor_t4s_spectrum(
     spins, share, offset
 ):
+    """The reference is the spectrum of 2e5 s under a Hann window."""
     binary, times = (
         from_band_edge(PRECESSING, mass_1=35, mass_2=12, **spins),
         np.arange(0, 2e5, 1e3),
     )
     numbers, values = lines(binary, times)
     left = binary.coalescence_time - times
-    powers = (np.abs(values) ** 2).sum(axis=1) * left**-0.5
+    powers = (np.abs(values) ** 2).sum(axis=1) * left**-0.5 * np.hanning(len(times)) ** 2
     offsets = [slow_frequency(binary.slow_phase(n), left[:, None], 1.0)[:, 0] for n in numbers[1:]]
     assert powers[1:].sum() / powers[0].sum() == pytest.approx(share, rel=0.02)
     assert np.average(offsets, weights=powers[1:]) == pytest.approx(offset, rel=0.02)
