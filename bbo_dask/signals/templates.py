@@ -15,7 +15,7 @@ from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.eccentricity import UPPER_SIDEBAND
 from bbo_dask.sources.effects import Effects
 from bbo_dask.sources.line_set import FurtherLines
-from bbo_dask.sources.lines import MAIN, bit, faint_bit
+from bbo_dask.sources.lines import MAIN, MAIN_FITTED, bit, faint_bit
 from bbo_dask.sources.waveform import SPIN, Chirp
 
 # A line with less SNR² in one detector stays in the data: it is not worth two directions.
@@ -74,22 +74,35 @@ def _shown(first: Array, last: Array) -> list[tuple[Array, Array]]:
 
 
 def templates_of(
-    binaries: SourceParameters, effects: Effects, network: Network, window: Window
+    binaries: SourceParameters,
+    effects: Effects,
+    network: Network,
+    window: Window,
+    wider: Window | None = None,
 ) -> SourceParameters:
     """The parameters of the templates with `effects` that best match `binaries` within `window`.
 
     If the templates lack an effect on the binaries' phase, their other parameters are refitted
     to it by least squares. Of any further lines, `lines` keeps only those with enough SNR to
     matter and, if the window has a passband, marks those too faint to steer a fit.
+
+    `wider` has the passband of a `fit.band`. It decides what can steer the fit, and the binaries
+    whose main line crosses it are marked `MAIN_FITTED`.
     """
     templates = binaries.with_effects(effects)
+    fitted = wider if wider and window.passband else window
     if effects.dephased_from(binaries.effects):
-        templates = _matched(templates, binaries, network, window)
+        templates = _matched(templates, binaries, network, fitted)
     if templates.lines is None:
         return templates
     numbers, powers = np.array(templates.line_numbers), line_powers(templates, network, window)
     carried = powers > min(FAINTEST_LINE, _spared(powers, window))
+    if fitted is not window:
+        powers = line_powers(templates, network, fitted)
+        carried |= powers >= FAINTEST_FITTED
     lines = bit(MAIN) | bit(numbers) @ carried
+    if wider is not None:
+        lines |= MAIN_FITTED * np.less(*wider.line_span(templates))
     if window.passband is not None:
         lines |= faint_bit(numbers) @ (powers < FAINTEST_FITTED)
     return templates._replace(lines=lines)

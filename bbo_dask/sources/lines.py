@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bbo_dask.sources.waveform import Chirp
 
 MAIN = 2  # the main line's number, and its harmonic of the orbit
+MAIN_FITTED = 1 << 52  # a further flag in a mask of lines: the main one crosses `fit.band`
 SLOW_EXPONENTS = np.array([3, 2, 1]) / 8
 # The c_j that a fit adds for a step of 1 in each of a slow phase's coordinates. The first changes
 # its frequency, and the second its evolution at the same frequency at the reference time.

@@ -9,7 +9,7 @@ import numpy as np
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.signals.fisher_factors import factor_snr, inverse, merged
 from bbo_dask.sources.binaries import AMPLITUDES, SKY, FitCoordinates
-from bbo_dask.sources.lines import SLOW_STEPS
+from bbo_dask.sources.lines import MAIN_FITTED, SLOW_STEPS
 from bbo_dask.sources.waveform import SPIN
 
 SKY_AND_CHIRP_PRIOR = 0.01  # rad on the sky, and in ln f, ln df/dt and ln η
@@ -20,6 +20,7 @@ SLOW_SHIFT_PRIOR = 0.3  # rad: the root mean square of that change along its lin
 TEMPLATE_PRIOR = 0.3  # change of a template along any direction, over its norm
 # Change of another harmonic through the coordinates that it shares, over its amplitude. While it is
 # in the band, the main one is outside and far louder, and has fixed the candidate's phase.
+# Where `fit.band` takes in the main one, the data do that, and TEMPLATE_PRIOR is the only limit.
 HARMONIC_PRIOR = 0.05
 _MAIN_UNSEEN = 0.01  # share of the power in such harmonics, beyond which all of it is held so
 # Of ln f, ln df/dt and ln η. Only data far noisier than the model ask for more, and soon beyond
@@ -74,11 +75,12 @@ def prior_factor(start: FitCoordinates, factor: Array) -> Array:
     powers = (squares * widths[:, own] ** 2).reshape(start.size, -1, 2).mean(axis=2)
     # A side line is seen together with the main one, and needs no help from the candidate.
     beside = np.isin(np.arange(powers.shape[1]), start.further.with_fitted_phase)
-    apart = powers[:, ~beside].sum(axis=1)
+    held = start.further.mask & MAIN_FITTED == 0
+    apart = powers[:, ~beside].sum(axis=1) * held
     relative[apart > _MAIN_UNSEEN * snr**2, :, :shared] *= TEMPLATE_PRIOR / HARMONIC_PRIOR
     shifts = ratio(columns @ factor, squares[..., None])
     shifts[:, :, shared:] = shifts[:, np.repeat(beside, 2)] = 0
-    shifts /= HARMONIC_PRIOR * widths[:, own, None]
+    shifts /= np.where(held, HARMONIC_PRIOR, TEMPLATE_PRIOR)[:, None, None] * widths[:, own, None]
     line_snr = np.repeat(np.sqrt(powers[:, beside]), len(SLOW_STEPS), axis=1)
     stiffness = 1 / widths
     stiffness[:, slow] += ratio(

@@ -47,11 +47,20 @@ def _strengths(binaries: FitCoordinates, blocks: xr.Dataset) -> Array:
 
 
 def survey(form: TrackLayout, cluster: Eager) -> dict[str, Array]:
-    """Each binary's SNR² in the correlated channels, and its SNR in the band of all."""
-    shards, blocks = form.exchange(cluster).shards, _blocks(form, cluster)
+    """Each binary's SNR² in the correlated channels and band, and its SNR in the fit's data."""
+    fitted = form.for_fit
+    exchange, starts, blocks = (
+        fitted.exchange(cluster),
+        fitted.starts(cluster),
+        _blocks(fitted, cluster),
+    )
     cluster.show_progress("Fisher blocks", blocks)
-    strengths = shards.gather("strengths", _strengths, form.starts(cluster), blocks)
+    strengths = exchange.shards.gather("strengths", _strengths, starts, blocks)
     power, snr = np.hstack([np.empty((2, 0)), *strengths])
+    if fitted is not form:
+        crossing = [form.crossing[own] for own in exchange.slices]
+        powers = exchange.shards.gather("power", form.model.band_power, starts, crossing)
+        power = np.concatenate([np.empty(0), *powers])
     return {"power": power, "heard": snr}
 
 
@@ -248,13 +257,22 @@ def _scan(
 def residual_scans(
     form: TrackLayout, data: Data, cluster: Eager, precomputed: Precomputed, fit: dict
 ) -> list[Scan]:
-    """The result of `Representation.residual_scans`.
+    """The result of `Representation.residual_scans`. Lines are sought in all that is fitted."""
+    band = band_bins(precomputed.correlator.band, form.chunking.duration)
+    scans = _scans(form, band, data, cluster, precomputed, fit)
+    if form.for_fit is form:
+        return scans
+    wider = _scans(form.for_fit, form.for_fit.flat_bins, data, cluster, precomputed, fit)
+    return [scan._replace(lines=each.lines) for scan, each in zip(scans, wider, strict=True)]
 
-    Of data that may be clean, T is read only in the chunks where it has something to decide.
-    """
+
+def _scans(
+    form: TrackLayout, band: range, data: Data, cluster: Eager, precomputed: Precomputed, fit: dict
+) -> list[Scan]:
+    """Of data that may be clean, T is read only in the chunks where it has something to decide."""
     content, correlator = form.data(cluster, precomputed, data), precomputed.correlator
     scanner = Scanner(form.window, len(content), correlator, form.model.weights)
-    kernel = partial(_scan, scanner, band_bins(correlator.band, form.chunking.duration))
+    kernel = partial(_scan, scanner, band)
 
     def scanned(indices: list[int], *, with_t: bool) -> dict[int, Scan]:
         def arguments(i: int) -> tuple[Any, ...]:
