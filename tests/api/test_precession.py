@@ -128,7 +128,12 @@ def test_a_wide_opening_angle_is_named():
         tdi_signal(catalog(holes(0.3, 90.0, 1.0, chi_1x=0.9, chi_1=0.0)), [0.0], settings)
 
 
-def test_a_search_is_refused():
+def test_a_search_and_a_linear_fit_of_tracks_are_refused():
+    with pytest.raises(InputError, match=r"fit\.precession after the linear fit"):
+        run(config(method="linear"))
+    foreground = {"population": "gwtc", "count": 3}
+    drawn = Config(observation={"duration": 1e3}, foreground=foreground, waveform=ON)
+    assert bbo_dask.simulate(drawn).truth["chi_2y"].std() > 0
     with pytest.raises(InputError, match=r"search's templates cannot have waveform\.precession"):
         bbo_dask.run(Config(waveform=ON, search={"enabled": True}))
 

@@ -28,7 +28,8 @@ def start_frequency(table, config):
     for _ in range(3):  # Newton's method, since the samples are too far apart for a line
         here, later = (tdi_signal(table, zeros + dt, config).to_numpy()[0, 0] for dt in (0, 1e-3))
         zeros = zeros - 1e-3 * here / (later - here)
-    return np.polynomial.polynomial.polyfit(zeros, np.arange(len(zeros)) / 2, 3)[1]
+    weights = np.hanning(len(zeros)) ** 2  # against the ripple of an eccentric orbit's sidebands
+    return np.polynomial.polynomial.polyfit(zeros, np.arange(len(zeros)) / 2, 3, w=weights)[1]
 
 
 @pytest.mark.parametrize("config", [ON, Config()], ids=["modelled", "not modelled"])

@@ -1,4 +1,4 @@
-"""Precession's side lines, eccentricity's sidebands and a user's term, against other calculations."""
+"""Side lines, sidebands and a user's term of the phase, against other calculations."""
 
 from pathlib import Path
 

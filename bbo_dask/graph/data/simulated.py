@@ -12,6 +12,7 @@ from bbo_dask.analysis.fit.fitters import Fitter, RefinedFit
 from bbo_dask.analysis.fit.selection import Selection
 from bbo_dask.analysis.representations.spectra import SpectralModel
 from bbo_dask.arrays import Array
+from bbo_dask.errors import InputError
 from bbo_dask.execution.budget import Budget
 from bbo_dask.graph import datasets
 from bbo_dask.graph.data.simulated_chunks import SimulatedChunks
@@ -51,6 +52,11 @@ class Experiment:
         """The configured method of the fit."""
         options = self.plan.config.fit
         if options.method == "linear":
+            if self.plan.chunked and self.plan.config.template_effects.precession:
+                raise InputError(
+                    "tracks cannot project the side lines of fit.precession after the linear fit; "
+                    "set fit.method = 'refined'"
+                )
             return LinearFit(self.plan.candidates)
         rough, mismatched = self.blind is not None, self.plan.config.is_mismatched
         return RefinedFit(options.tolerance, options.max_iterations, rough, mismatched)

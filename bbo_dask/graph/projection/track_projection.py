@@ -78,7 +78,9 @@ class TrackTangents:
                 "selected", lambda own: FitCoordinates.unpack(fitted[:, rows[own]])
             )
         numbers = 2 * len(band_bins(precomputed.correlator.band, form.chunking.duration))
-        if not self.size or fullest_chunk(members, form.start.dimension, numbers) < CROWDED:
+        # Within a few turns of precession, a binary's own side lines crowd its main one.
+        least = 0 if form.start.further and form.start.further.slow_dimension else CROWDED
+        if not self.size or fullest_chunk(members, form.start.dimension, numbers) < least:
             tolerance = None
         shards = self.exchange.shards
         correlator, fit = precomputed.correlator, form.for_fit.model

@@ -138,7 +138,7 @@ def ignored_effects(headings: list[str], modelled: Effects) -> str:
     if modelled.precession:
         absent = ["aligned spins"] * (not modelled.spins) + ["tides"]
         absent += ["eccentricity"] * (not modelled.eccentricity)
-        return f"ignoring {listed(headings)}; the waveform has no {' or '.join(absent)}"
+        return f"ignoring {listed(headings)}; not modelled: {', '.join(absent)}"
     if not (modelled.spins or modelled.eccentricity):
         return (
             "spins, tides and eccentricity are not modelled (see waveform.spins and "
