@@ -69,6 +69,12 @@ def prepared(config: Config, network: Network, window: Window, bins: range | Non
 
     Recorded data may be trusted in fewer Fourier `bins` than the window has.
     """
+    for name in ("precession", "phase_term"):
+        if getattr(config.catalog_effects, name):
+            raise InputError(
+                f"the search's templates cannot have waveform.{name} or fit.{name}; switch both "
+                "off, or give `analyze` the candidates"
+            )
     options, spins = config.search, config.template_effects.spins
     frequencies = _frequencies(config, network, window, bins or window.bins)
     bank = Bank(window, frequencies, options.chirp_masses, options.drift_steps, spins)
