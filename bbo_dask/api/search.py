@@ -200,9 +200,15 @@ def search_identity(config: Config) -> dict[str, Any]:
     return identity(config, "search", search={"enabled": True, **spins})
 
 
+def _alone(data: Any, config: Config) -> DataSearch:
+    """With no analysis to follow, the Ω of what was missed is that under the default filter."""
+    unread = {name: getattr(Config(), name) for name in ("background", "overlap")}
+    return DataSearch.of(Observed.open(data, config.model_copy(update=unread)))
+
+
 def preview_search(placement: Placement, data: Any, config: Config) -> str:
     """Describe the search's cluster and budget, with nothing computed."""
-    return DataSearch.of(Observed.open(data, config)).preview(placement)
+    return _alone(data, config).preview(placement)
 
 
 def search_at(
@@ -213,7 +219,7 @@ def search_at(
     progress: bool,
 ) -> xr.Dataset:
     """`search`, starting no cluster before the input has proved good."""
-    job = DataSearch.of(observed := Observed.open(data, config))
+    observed = (job := _alone(data, config)).observed
     config, settings = observed.config, {}
     if out is not None:
         settings = identity(config, "network", "observation") | search_identity(config)

@@ -210,7 +210,7 @@ class TrackModel:
             track = (tracks if is_shared else self._tracks(own, network.correlated_channels))[0]
             pair = ChannelRows.of(projected_part(track, own), own.size, network, window)
             bases, lost = pair.orthonormalise(correlator, window)
-            vectors.append(compact(bases, own.chirp_coordinates.stop))
+            vectors.append(compact(bases, own.own_amplitudes.start))
             loss += lost
             if tolerance:
                 whole = network_factor(

@@ -56,7 +56,7 @@ def _matched(experiment: Experiment, cluster: Eager, blind: BlindOutcome) -> Mat
         experiment.blind.chunking.window,
         experiment.blind.search.bank.frequencies,
         plan.config.correlation.band,
-        truth.with_effects(truth.effects._replace(harmonics=False)),
+        truth.main_line(),
         blind.found.parameters,
         partial(cluster.spread, "match", "Scoring"),
     )
