@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.search.local_fit import mirror_images
 from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
 from bbo_dask.analysis.search.modes import sites_of
 from bbo_dask.arrays import Array
@@ -33,7 +32,7 @@ FIGURES = np.dtype(
 CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
 
 _SAME = 1.5, 0.03  # in 1/span Hz, and in rad on the sky
-_SHARED = 2.0  # in 1/span Hz
+_SHARED, _BLENDED = 2.5, 12.0  # in 1/span Hz: at the pair, and at all sites
 _CELLS = 16, 0.02  # of `crowding`: in time, and in ln f
 _DENSEST = 0.6  # beyond which that estimate does not hold
 _POINTS = 8  # on a track
@@ -89,7 +88,7 @@ class Found(NamedTuple):
     def loudest_first(self) -> "Found":
         return self.take(np.argsort(-self.figures["power"], kind="stable"))
 
-    def _tracks(self, network: Network, sites: int) -> Tracks:
+    def tracks(self, network: Network, sites: int) -> Tracks:
         """As the first so many `sites` see them."""
         binaries, (start, stop) = self.binaries, self.spans
         time, seen = (start + stop) / 2, []
@@ -105,7 +104,7 @@ class Found(NamedTuple):
 
     def _pairs(self, network: Network, cells: float, sites: int = 1) -> Array:
         """`close_pairs`, to so many `cells` of 1/span Hz at the first so many `sites`."""
-        return close_pairs(self._tracks(network, sites), cells / np.ptp(self.spans, axis=0))
+        return close_pairs(self.tracks(network, sites), cells / np.ptp(self.spans, axis=0))
 
     def distinct(self, network: Network, cells: float) -> "Found":
         """Without those that the pair sees within so many `cells` of a louder one's track."""
@@ -128,17 +127,28 @@ class Found(NamedTuple):
         return np.isin(np.arange(self.size) + others.size, own[other < others.size])
 
     def partners(self, network: Network) -> Array:
-        """With how many earlier and how many later ones each shares its track, `(2, binary)`."""
-        return np.array(
-            [np.bincount(own, minlength=self.size) for own in self._pairs(network, _SHARED)]
-        )
+        """With how many others each one shares its track at the pair."""
+        return np.bincount(self._pairs(network, _SHARED).ravel(), minlength=self.size)
 
-    def mirrored(self, marked: Array) -> "Found":
-        """With the `marked` ones on the ecliptic's other side, and bound to stay there."""
-        figures = self.figures.copy()
-        figures["side"][marked], figures["change"][marked] = np.inf, figures["power"][marked]
-        binaries = self.binaries.with_rows(marked, mirror_images(self.binaries.take(marked)))
-        return Found(binaries, self.phases, figures)
+    def superseded(self, network: Network, spoilt: Array) -> tuple[Array, Array]:
+        """Masks of the `spoilt` ones whose track a younger one shares, and of the younger."""
+        pairs, age = self._pairs(network, _SHARED), self.figures["age"]
+        pairs = pairs[:, spoilt[pairs].all(axis=0)]
+        older, younger = np.where(age[pairs[0]] > age[pairs[1]], pairs, pairs[::-1])
+        return np.isin(np.arange(self.size), older), np.isin(np.arange(self.size), younger)
+
+    def blends(self, network: Network, unsettled: Array) -> Array:
+        """The rows `(2, blend)` of an earlier and a later one that are near at all sites.
+
+        One of each is `unsettled`, and none is in two blends.
+        """
+        pairs, taken, blends = self._pairs(network, _BLENDED, self.phases.shape[1]), set(), []
+        shared = set(zip(*self._pairs(network, _SHARED).tolist(), strict=True))
+        for later, earlier in pairs[:, unsettled[pairs].any(axis=0)].T.tolist():
+            if (later, earlier) in shared and not {later, earlier} & taken:
+                taken |= {later, earlier}
+                blends.append((earlier, later))
+        return np.array(blends, dtype=int).reshape(-1, 2).T
 
     def crowding(self, duration: float) -> Array:
         """Along each track, the fitted parameters of all binaries for each real number of the data.

@@ -30,7 +30,6 @@ CHIRP = 7  # the first of its columns
 
 _SKY_DAMPING = 0.02  # of the SNR²: the antenna patterns are linear only over some tenths of a rad
 _CHIRP_DAMPING = 100.0  # on steps in ln f and ln df/dt
-_MOST_STEPS = 8
 
 
 class Point(NamedTuple):
@@ -56,6 +55,11 @@ class Point(NamedTuple):
         """The SNR² at each site, `(binary, site)`."""
         return _squares(self.signal).sum(axis=(2, 3))
 
+    def tangents(self) -> Array:
+        """`columns`, and those of the sites' phases."""
+        sites = np.eye(self.phases.shape[1])[1:, :, None, None]
+        return np.concatenate([self.columns, 1j * sites * self.signal[:, None]], axis=1)
+
 
 def _squares(values: Array) -> Array:
     return values.real**2 + values.imag**2
@@ -72,8 +76,8 @@ class LocalFit:
     def __init__(self, network: Network, start: FitCoordinates, blocks: Blocks) -> None:
         self._network, self.start = network, start
         self._times, self._roots = blocks.times(start, network), np.sqrt(blocks.norms)
-        self.data = blocks.sums * ratio(np.ones_like(self._roots), self._roots)[:, :, None]
-        self.filled = blocks.norms > 0
+        scale = ratio(np.ones_like(self._roots), self._roots)[:, :, None]
+        self.data = np.ascontiguousarray(blocks.sums * scale)
         self._first = self._waves(start, np.arange(start.size))
 
     def _waves(self, binaries: FitCoordinates, rows: Array) -> _Waves:
@@ -92,13 +96,13 @@ class LocalFit:
             carrier[:, index] = signal.phase
         return _Waves(carrier, columns)
 
-    def template(self, phases: Array) -> Array:
-        """The whitened signal of `start` with the sites' `phases`, in the shape of the data."""
-        columns, (plus, cross) = (
-            self._first.columns,
-            np.array(self.start[1:3])[..., None, None, None],
-        )
-        return (columns[:, 0] * plus + columns[:, 2] * cross) * phasor(phases)[..., None, None]
+    def template(self, phases: Array, binaries: FitCoordinates | None = None) -> Array:
+        """The whitened signal of `binaries`, by default `start`, with the sites' `phases`."""
+        rows = np.arange(self.start.size)
+        carrier, columns = self._first if binaries is None else self._waves(binaries, rows)
+        plus, cross = np.array((binaries or self.start)[1:3])[..., None, None, None]
+        shift = phasor(carrier - self._first.carrier + phases[..., None])[:, :, None]
+        return (columns[:, 0] * plus + columns[:, 2] * cross) * shift
 
     def at(self, binaries: FitCoordinates | None = None, rows: Array | None = None) -> Point:
         """The best amplitudes and ψ of `binaries`, which stand for those `rows`; by default `start`."""
@@ -137,14 +141,10 @@ class LocalFit:
 
     def equations(self, point: Point, rows: Array) -> tuple[Array, Array]:
         """The normal matrix `(binary, column, column)` and the gradient, with the priors."""
-        count, size, sites = point.columns.shape[:3]
-        table = np.zeros((count, size + sites, *point.signal.shape[1:]), dtype=complex)
-        table[:, :size], table[:, -1] = point.columns, self.data[rows] - point.signal
-        for site in range(1, sites):
-            table[:, size + site - 1, site] = 1j * point.signal[:, site]
-        real = table.reshape(count, size + sites, -1).view(float)
-        products = real[:, :-1] @ real.swapaxes(1, 2)
-        matrix, gradient = products[:, :, :-1], products[:, :, -1]
+        (count, size), table = point.columns.shape[:2], point.tangents()
+        real = table.reshape(count, table.shape[1], -1).view(float)
+        left = (self.data[rows] - point.signal).reshape(count, -1).view(float)
+        matrix, gradient = real @ real.swapaxes(1, 2), (real @ left[..., None])[..., 0]
         chirp, own = point.binaries.chirp, slice(CHIRP, size)
         priors = shape.prior_rows(chirp)
         matrix[:, own, own] += priors.swapaxes(1, 2) @ priors
@@ -153,11 +153,11 @@ class LocalFit:
         held[:, SKY], held[:, CHIRP : CHIRP + 2] = 1, _CHIRP_DAMPING
         return matrix + held[..., None] * np.eye(held.shape[1]), gradient
 
-    def descend(self, point: Point, tolerance: Array | float) -> Point:
+    def descend(self, point: Point, tolerance: Array | float, steps: int = 8) -> Point:
         """Levenberg–Marquardt steps, until the next would lower χ² by under the `tolerance`."""
         rows, caution = np.arange(point.binaries.size), np.ones(point.binaries.size)
         tolerance = np.broadcast_to(tolerance, rows.shape)
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             own = point.take(rows) if len(rows) < point.binaries.size else point
             matrix, gradient = self.equations(own, rows)
             step = _step(own, matrix, gradient, caution[rows])

@@ -71,7 +71,7 @@ def estimate_missed(
     injected = _scaled(seen.take(chosen), wanted / snr[rows[chosen]].clip(1e-300))
 
     everything = Found.join([found, _scaled(injected, -np.ones(count))])
-    maps = passes.residual(everything, 1 - kept, scanned=True)
+    maps = passes.residual(everything, scanned=True)
     tiles = passes.tiles_of(injected)
     new = passes.follow(passes.triggers(maps, tiles), maps)
     recovered = injected.repeats(new, passes.follow_up.network, _RECOVERED)

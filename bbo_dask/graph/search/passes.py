@@ -34,7 +34,7 @@ SHARD = 1024  # binaries or triggers in a task, at most
 _SMALLEST_SHARD, _FEWEST_SHARDS = 128, 8
 _SAME_TRACK = 3.0  # in 1/span Hz: of new binaries that the pair sees so, the fainter waits a round
 _GHOST = 0.08  # of `Found.contradicted`
-NEIGHBOURING = 100.0  # in 1/span Hz: tracks so near may spoil each other's fits
+_GHOST_TRACK = 100.0  # in 1/span Hz
 
 Maps = list[list[Any]]  # [chunk][site]: handles of a `Residual` and, if asked for, a `Whitened`
 
@@ -84,8 +84,8 @@ def _follow(follow_up: FollowUp, limits: Array, triggers: Array, maps: Maps) -> 
     return follow_up.follow(limits, triggers, _residuals(maps))
 
 
-def _blocks(network: Network, found: Found, maps: Maps) -> Array:
-    return heterodyned(_residuals(maps), network, found.binaries, found.spans, BLOCKS).table
+def _blocks(network: Network, count: int, found: Found, maps: Maps) -> Array:
+    return heterodyned(_residuals(maps), network, found.binaries, found.spans, count).table
 
 
 def _with_blocks(work: Callable[[Blocks], Any], first: Array, *others: Array) -> Any:
@@ -113,8 +113,9 @@ class Passes:
         binaries = seen_as(np.empty(0, TRIGGER), self._network, spins=self.follow_up.bank.spins)
         return Found(binaries, np.empty((0, self._sites)), np.empty(0, FIGURES))
 
-    def residual(self, found: Found, crowding: float, *, scanned: bool = False) -> Maps:
-        """Subtract the binaries, and measure the noise, of which they take up to `crowding`."""
+    def residual(self, found: Found, *, scanned: bool = False) -> Maps:
+        """Subtract the binaries, and measure the noise that is left."""
+        crowding = float(found.crowding(self._chunking.window.stop).max(initial=0))
         model, samples, recorded = self.data
         parameters, lowest = found.binaries.parameters(), 1 - crowding
         spans = (
@@ -202,12 +203,16 @@ class Passes:
         doubtful, power = found.contradicted > _GHOST, found.figures["power"]
         clear = found.take(~doubtful)
         waiting = found.take(doubtful & (power > 0.5 * power[~doubtful].max(initial=0)))
-        return Found.join([clear, waiting.distinct(self._network, NEIGHBOURING)]).loudest_first()
+        return Found.join([clear, waiting.distinct(self._network, _GHOST_TRACK)]).loudest_first()
 
     def over(
-        self, found: Found, maps: Maps, work: Callable[[Found, Array], Callable[[Blocks], Any]]
+        self,
+        found: Found,
+        maps: Maps,
+        work: Callable[[Found, Array], Callable[[Blocks], Any]],
+        count: int = BLOCKS,
     ) -> tuple[list[Any], Array]:
-        """For each shard, `work(shard, its rows)` applied to its `Blocks` from all chunks.
+        """For each shard, `work(shard, its rows)` applied to `count` `Blocks` from all chunks.
 
         With those results comes each binary's place in the shards, laid end to end.
         """
@@ -217,7 +222,7 @@ class Passes:
             shard = found.take(order[own])
             crossed = members(self._chunking, *shard.spans)
             tables = [
-                submit("search-blocks", partial(_blocks, self._network, shard), [chunk])
+                submit("search-blocks", partial(_blocks, self._network, count, shard), [chunk])
                 for chunk, rows in zip(maps, crossed, strict=True)
                 if len(rows)
             ]

@@ -18,7 +18,7 @@ from bbo_dask.analysis.estimate.correlation import Correlator
 from bbo_dask.analysis.search.agenda import Agenda
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.candidates import SearchResult
-from bbo_dask.analysis.search.follow_up import PERSISTENT, FollowUp
+from bbo_dask.analysis.search.follow_up import FollowUp
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.arrays import Array
@@ -26,7 +26,8 @@ from bbo_dask.execution.budget import Budget
 from bbo_dask.graph.representations.budget import PROCESS_BYTES
 from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search.injections import estimate_missed
-from bbo_dask.graph.search.passes import NEIGHBOURING, SHARD, Maps, Passes, SearchData
+from bbo_dask.graph.search.joint_passes import RESTING, refitted, settled
+from bbo_dask.graph.search.passes import SHARD, Passes, SearchData
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.sources.binaries import FitCoordinates
@@ -36,13 +37,14 @@ __all__ = ["Search", "SearchData"]
 logger = logging.getLogger("bbo_dask")
 
 _MOST_ROUNDS = 60
-_FEW = 1e-3  # of the candidates that matter: a round that adds no more is the last
-# Passes of the joint fit, at most; and the SNR² of a template's change that 99 % must be below.
-_SETTLING, _LAST = (40, 10.0), (60, 0.1)
-_RESTING, _REST = 1.0, 3  # a binary that has changed by less is fitted every so many rounds
+_FEW = 1e-3  # of the candidates in the band: a round that adds no more is the last
+_SETTLING, _LAST = (20, 10.0), (40, 0.1)  # the arguments of `settled`
+_CROWD = 1000  # binaries
+_REST = 3  # rounds, after which a resting binary of a crowd is fitted again
+_MENDED = 60.0  # SNR² of a template's change that could pass for a binary
+_NEAR = 30.0  # in 1/span Hz: tracks so near may spoil each other's fits
 _SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
-_RETRIES = 2
-_CROWD = 1000  # binaries, from which passes are too dear for a few blends
+_PATIENCE, _RETRIES = 2, 3  # rounds until then; and how often all are put back before the end
 # CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
 _PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of the observation
 
@@ -126,110 +128,58 @@ class Search:
         return self._result(passes, state, correlator)
 
     def _round(self, passes: Passes, state: _State, band: tuple[float, float]) -> _State:
-        found, agenda = state.found, state.agenda
-        crowding = found.crowding(self.bank.window.stop)
-        maps = passes.residual(found, crowding.max(initial=0), scanned=True)
+        found, network = state.found, self.network
+        maps = passes.residual(found, scanned=True)
         gains = passes.gains(maps)
-        tiles = agenda.due(self.bank, gains)
+        tiles = state.agenda.due(self.bank, gains)
         triggers = passes.triggers(maps, tiles)
         new = passes.follow(triggers, maps)
-        turn = (np.arange(found.size) + state.rounds) % _REST == 0
-        found = self._refitted(
-            passes, found, crowding, maps, turn | (found.figures["change"] > _RESTING)
-        )
+        if found.size > _CROWD:
+            # A pass over a crowd is dear, so the scan's residual serves one too.
+            turn = (np.arange(found.size) + state.rounds) % _REST == 0
+            found = refitted(passes, found, maps, turn | (found.figures["change"] > RESTING))
+            # What a fit has just mended was still in the residual, and may have passed for new.
+            new = new.take(
+                ~new.repeats(found.take(found.figures["change"] > _MENDED), network, _NEAR)
+            )
         del maps
-        # What a fit has just mended was still in the residual, and may have passed for a binary.
-        mended = found.take(found.figures["change"] > _SETTLING[1])
-        new = new.take(~new.repeats(mended, self.network, NEIGHBOURING))
 
         room = self.max_binaries - found.size
         cut_short = new.size > room or state.rounds + 1 == _MOST_ROUNDS
-        # A neighbour that has just been found may mend a binary's misfit.
-        found.figures["age"][found.repeats(new, self.network, NEIGHBOURING)] = 0
+        # A neighbour that has just been found may mend a misfit, given another round.
+        found.figures["age"][found.repeats(new, network, _NEAR)] = 1
         found = Found.join([found, new.take(slice(room))])
-        matter = int(_reach(found, band).sum())
-        quiet = matter - state.most <= _FEW * state.most
-        found = self._unblended(passes, self._settled(passes, found, *_SETTLING))
         found.figures["age"] += 1
+        matter = _matter(found, band)
+        quiet = matter - state.most <= _FEW * state.most
+        found = settled(passes, found, *_SETTLING)
+
         spoilt = found.contradicted > _SPOILT
         retried = quiet and state.retries < _RETRIES and spoilt.sum() > _FEW * found.size
-        if ended := cut_short or (quiet and bool(tiles.all()) and not retried):
-            found = self._settled(passes, found, *_LAST)
-            spoilt = np.zeros(found.size, dtype=bool)
-        spoilt &= retried | (found.figures["age"] > 2) & (not quiet)
-        agenda = agenda.after(self.bank, tiles, gains, Found.join([new, found.take(spoilt)]))
+        ended = cut_short or (quiet and bool(tiles.all()) and not retried)
+        # Of two that share a track and do not fit it, the later was found with more knowledge.
+        older, younger = found.superseded(network, spoilt)
+        overdue = retried | ((found.figures["age"] > _PATIENCE) & (not quiet))
+        dropped = (older | (spoilt & overdue & ~younger)) & (not ended)
+        found.figures["change"][younger] = found.figures["power"][younger]
+        agenda = state.agenda.after(self.bank, tiles, gains, Found.join([new, found.take(dropped)]))
+        found = found.take(~dropped)
+        if ended or (older.any() and found.size <= _CROWD):
+            found = settled(passes, found, *(_LAST if ended else _SETTLING))
         logger.debug(
-            "tiles %d (%.0fM) new %d spoilt %d matter %d crowd %.2f",
-            tiles.sum(),
-            self.bank.sizes()[tiles].sum() / 1e6,
-            new.size,
-            spoilt.sum(),
-            matter,
-            crowding.max(initial=0),
+            "tiles %d new %d dropped %d matter %d", tiles.sum(), new.size, dropped.sum(), matter
         )
-        agenda = Agenda.fresh(self.bank) if quiet else agenda
-        found = found.take(~spoilt)
-        most = int(_reach(found, band).sum()) if retried else max(state.most, matter)
+        most = _matter(found, band) if retried else max(state.most, matter)
         counts = state.rounds + 1, most, state.retries + retried, ended, cut_short
+        agenda = Agenda.fresh(self.bank) if quiet else agenda
         return _State(found, agenda, np.concatenate(triggers), *counts)
-
-    def _refitted(
-        self, passes: Passes, found: Found, crowding: Array, maps: Maps, wanted: Array
-    ) -> Found:
-        """After one pass over the `wanted` binaries, and without those that no longer hold."""
-        crowding = (crowding + found.partners(self.network).sum(axis=0))[wanted]
-
-        def work(own: Found, rows: Array) -> partial:
-            return partial(passes.follow_up.refitted, own, crowding[rows])
-
-        found = Found.join([found.take(~wanted), *passes.over(found.take(wanted), maps, work)[0]])
-        holds = found.figures["false_alarm_rate"] < self.false_alarm_rate
-        found = found.take(holds & (found.figures["persistence"] > PERSISTENT))
-        return found.without_duplicates(self.network)
-
-    def _settled(self, passes: Passes, found: Found, most: int, tolerance: float) -> Found:
-        """After at most so many passes of the joint fit."""
-        # A crowd is fitted again in its many rounds to come, and each pass over it is dear.
-        before, leeway = found.size, 1 + found.size / 500
-        for _ in range(max(round(most / leeway**0.5), 1)):
-            moving = np.sum(found.figures["change"] > tolerance * leeway) + before - found.size
-            logger.debug(
-                "settle %d moving %d change %s misfit %s",
-                found.size,
-                moving,
-                *(
-                    np.percentile(np.append(found.figures[n], 0), [50, 90, 99, 100]).round(1)
-                    for n in ("change", "misfit")
-                ),
-            )
-            if moving <= 0.01 * found.size:
-                break
-            before, crowding = found.size, found.crowding(self.bank.window.stop)
-            maps = passes.residual(found, crowding.max(initial=0))
-            found = self._refitted(passes, found, crowding, maps, np.ones(found.size, dtype=bool))
-        return found
-
-    def _unblended(self, passes: Passes, found: Found) -> Found:
-        """Try the ecliptic's other side for binaries that share a track and do not fit it.
-
-        Each has adapted to its partner, so neither would go there alone. The fainter is tried, then
-        the louder, and then both are where they were.
-        """
-        for flipped in ([0], [0, 1], [1]) if found.size < _CROWD else ():
-            found = found.loudest_first()
-            marked = found.partners(self.network)[flipped].any(axis=0) & (found.contradicted > 0)
-            if not marked.any():
-                break
-            found = self._settled(passes, found.mirrored(marked), *_LAST)
-            found.figures["side"][np.isinf(found.figures["side"])] = 0
-        return found
 
     def _result(self, passes: Passes, state: _State, correlator: Correlator) -> SearchResult:
         found = state.found.loudest_first()
         crowding, binaries, missed = found.crowding(self.bank.window.stop), found.binaries, None
         covariance = np.empty((0, binaries.dimension, binaries.dimension))
         if found.size:
-            maps = passes.residual(found, crowding.max())
+            maps = passes.residual(found)
             pieces, back = passes.over(
                 found, maps, lambda own, _: partial(passes.follow_up.finished, own)
             )
@@ -241,11 +191,11 @@ class Search:
         return SearchResult.of(found, binaries, covariance, crowding, *own)._replace(missed=missed)
 
 
-def _reach(found: Found, band: tuple[float, float]) -> Array:
-    """A mask of the binaries that come into a `band` in Hz."""
+def _matter(found: Found, band: tuple[float, float]) -> int:
+    """How many of the binaries come into a `band` in Hz."""
     elapsed = found.spans.T - found.binaries.reference_time[:, None]
     first, last = found.binaries.chirp.evolve(elapsed)[1].T / (2 * np.pi)
-    return (last > band[0]) & (first < band[1])
+    return int(np.sum((last > band[0]) & (first < band[1])))
 
 
 def _report(before: _State, state: _State, seconds: float) -> None:
