@@ -170,7 +170,7 @@ def test_a_trigger_has_the_power_and_the_chirp_of_its_binary(bank, row):
         Eager(), drawn(model, truth, rng), FollowUp(NETWORK, model.chunking.window, bank, 1)
     )
     maps = passes.residual(passes.nothing(), scanned=True)
-    best = passes.triggers(maps, np.ones(len(bank.tiles), dtype=bool))[0][0]
+    best = passes.triggers(maps, bank.tiles)[0][0]
     # The grids lose up to half, and the noise scatters 400 by 2√400.
     assert 200 - 3 * 40 < best["power"] < 400 + 3 * 40
     assert (best["segments"] == 1) == isinstance(bank.tiles[0], CoherentTile)

@@ -4,16 +4,37 @@ In a crowd the confusion clears from high frequencies downwards, behind a front 
 rounds to pass. Only the tiles near it have anything new to show.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.search.bank import Bank
+from bbo_dask.analysis.search.bank import Bank, StackedTile, Tile
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.arrays import Array
 
 _CLEARER = 1.15  # the factor on a tile's weights that calls for a new scan
 _YIELD = 0.3  # of the whole bank's binaries for each template, that does
+_CONFUSED = 0.6  # a tile's mean weight, below which it gets longer segments
+_FIRST_LONGER = 6  # the round from which it does
+_FACTORS = (0.9, 1.1), (1.0, 1.9)  # on the segments: of any tile, and of those
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def varied(bank: Bank, wanted: Array, gains: Array, rounds: int) -> list[Tile]:
+    """The tiles that a mask marks, with segments that differ from round to round.
+
+    A binary just under the threshold then meets new grids, on one of which it loses little power.
+    Where confusion is left, longer segments go deeper, at a cost that grows as their square.
+    """
+    tiles = []
+    for tile, gain in compress(zip(bank.tiles, gains, strict=True), wanted):
+        least, most = _FACTORS[bool(gain < _CONFUSED and rounds >= _FIRST_LONGER)]
+        factor = least + (most - least) * ((0.5 + rounds * _GOLDEN) % 1)
+        tiles.append(
+            tile._replace(width=tile.width * factor) if isinstance(tile, StackedTile) else tile
+        )
+    return tiles
 
 
 class Agenda(NamedTuple):

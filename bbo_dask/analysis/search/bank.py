@@ -104,26 +104,27 @@ class Bank:
         stacked = [tile for rung in pairwise(masses) for tile in self._stacked(*rung)]
         return [*self._coherent(lightest, heaviest), *stacked]
 
-    def sizes(self) -> Array:
-        """Each tile's coherent templates in the `duration`."""
-        cells = [2 * (tile.high - tile.low) * self.duration for tile in self.tiles]
-        return np.rint(cells) * [len(tile.rows(self.duration)) for tile in self.tiles]
+    def sizes(self, tiles: list[Tile] | None = None) -> Array:
+        """The coherent templates in the `duration`, of each of the `tiles` or else of its own."""
+        tiles = self.tiles if tiles is None else tiles
+        cells = [2 * (tile.high - tile.low) * self.duration for tile in tiles]
+        return np.ceil(cells) * [len(tile.rows(self.duration)) for tile in tiles]
 
     @cached_property
     def templates(self) -> int:
         """The coherent templates in the whole observation."""
         return round(self.sizes().sum() * self.window.stop / self.duration)
 
-    def parts(self, wanted: Array | bool = True) -> list[list[Tile]]:
-        """The tiles that a mask marks, dealt into tasks. They do not depend on the cluster."""
-        sizes = self.sizes() * wanted
+    def parts(self, tiles: list[Tile]) -> list[list[Tile]]:
+        """The `tiles`, dealt into tasks. They do not depend on the cluster."""
+        sizes = self.sizes(tiles)
         parts: list[list[Tile]] = []
         load, most = math.inf, min(_PART, sizes.sum() / 8)
-        for index in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+        for index in np.argsort(-sizes, kind="stable"):
             if load > most:
                 parts.append([])
                 load = 0
-            parts[-1].append(self.tiles[index])
+            parts[-1].append(tiles[index])
             load += sizes[index]
         return parts
 

@@ -26,6 +26,7 @@ FIGURES = np.dtype(
         ("side", float),  # χ² by which this side of the ecliptic is preferred
         ("change", float),  # SNR² of the template's last change
         ("age", float),  # in rounds
+        ("tries", float),  # times that it was put back, and sought again
     ]
 )
 
@@ -125,6 +126,15 @@ class Found(NamedTuple):
         """A mask of those whose track at the pair is one of the `others'`, to so many `cells`."""
         own, other = Found.join([others, self])._pairs(network, cells)
         return np.isin(np.arange(self.size) + others.size, own[other < others.size])
+
+    def in_place_of(self, benched: "Found", network: Network) -> "Found":
+        """These new binaries with the `tries` of those they repeat, and the `benched` that none does."""
+        both = Found.join([benched, self])
+        later, earlier = both._pairs(network, _SHARED)
+        again = (earlier < benched.size) & (later >= benched.size)
+        both.figures["tries"][later[again]] = both.figures["tries"][earlier[again]]
+        both.figures["change"][: benched.size] = benched.figures["power"]
+        return both.take(~np.isin(np.arange(both.size), earlier[again]))
 
     def partners(self, network: Network) -> Array:
         """With how many others each one shares its track at the pair."""

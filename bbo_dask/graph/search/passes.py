@@ -7,7 +7,7 @@ and all sums are taken in a fixed order, so the number of workers changes no can
 
 from collections.abc import Callable
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,15 +146,16 @@ class Passes:
         inside = [np.linspace(tile.low, tile.high, 50) for tile in self.follow_up.bank.tiles]
         return np.interp(inside, frequencies, gains).mean(axis=1)
 
-    def tiles_of(self, found: Found) -> Array:
-        """A mask of the tiles through which those binaries pass."""
+    def tiles_of(self, found: Found) -> list[Tile]:
+        """The tiles through which those binaries pass."""
         binaries, (start, stop) = found.binaries, found.spans
         times = np.linspace(start, stop, 7)[1:-1].ravel()
         chirps = binaries.parameters().take(np.tile(np.arange(found.size), 5)).chirp(times)
-        return self.follow_up.bank.tiles_at(*chirps.frequency_and_drift()).any(axis=1)
+        bank = self.follow_up.bank
+        return list(compress(bank.tiles, bank.tiles_at(*chirps.frequency_and_drift()).any(axis=1)))
 
-    def triggers(self, maps: Maps, tiles: Array) -> list[Array]:
-        """Scan each stretch with the `tiles` that a mask marks."""
+    def triggers(self, maps: Maps, tiles: list[Tile]) -> list[Array]:
+        """Scan each stretch with those `tiles`."""
         bank, submit = self.follow_up.bank, self.cluster.submit
         whitened = [[submit("search-whitened", _whitened, own) for own in chunk] for chunk in maps]
 

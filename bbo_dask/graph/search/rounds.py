@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbo_dask.analysis.estimate.correlation import Correlator
-from bbo_dask.analysis.search.agenda import Agenda
+from bbo_dask.analysis.search.agenda import Agenda, varied
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.candidates import SearchResult
 from bbo_dask.analysis.search.follow_up import FollowUp
@@ -37,14 +37,15 @@ __all__ = ["Search", "SearchData"]
 logger = logging.getLogger("bbo_dask")
 
 _MOST_ROUNDS = 60
-_FEW = 1e-3  # of the candidates in the band: a round that adds no more is the last
+_FEW = 3e-4  # of the candidates in the band: a round that adds no more is the last
 _SETTLING, _LAST = (20, 10.0), (40, 0.1)  # the arguments of `settled`
 _CROWD = 1000  # binaries
 _REST = 3  # rounds, after which a resting binary of a crowd is fitted again
 _MENDED = 60.0  # SNR² of a template's change that could pass for a binary
 _NEAR = 30.0  # in 1/span Hz: tracks so near may spoil each other's fits
 _SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
-_PATIENCE, _RETRIES = 2, 3  # rounds until then; and how often all are put back before the end
+_TRIES = 4, 2  # times that a binary is sought again: among few, and in a crowd
+_FEW_SPOILT = 2e-3  # of the binaries, which are not worth a scan of the whole bank
 # CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
 _PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of the observation
 
@@ -53,25 +54,25 @@ class _State(NamedTuple):
     """What a round leaves for the next."""
 
     found: Found
+    benched: Found  # put back into the data, to be sought again
     agenda: Agenda
     triggers: Array = np.empty(0, TRIGGER)
     rounds: int = 0
-    most: int = 0  # binaries that matter, in any round
-    retries: int = 0  # times that all spoilt binaries were put back
+    most: int = 0  # candidates in the band, in any round
     ended: bool = False
     cut_short: bool = False
 
     def arrays(self) -> dict[str, Array]:
-        triggers = self.triggers.view(float) if self.ended else np.empty(0)
-        own = {"agenda": np.array(self.agenda), "triggers": triggers, "counts": np.array(self[3:])}
-        return self.found.arrays() | own
+        own = {"agenda": np.array(self.agenda), "counts": np.array([self.found.size, *self[4:]])}
+        own["triggers"] = self.triggers.view(float) if self.ended else np.empty(0)
+        return Found.join(self[:2]).arrays() | own
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> "_State":
-        *counts, ended, cut_short = arrays["counts"].tolist()
-        triggers = np.ascontiguousarray(arrays["triggers"]).view(TRIGGER)
-        own = Found.from_arrays(arrays), Agenda(*arrays["agenda"]), triggers
-        return cls._make([*own, *counts, bool(ended), bool(cut_short)])
+        size, rounds, most, ended, cut_short = arrays["counts"].tolist()
+        both, triggers = Found.from_arrays(arrays), np.ascontiguousarray(arrays["triggers"])
+        own = both.take(slice(size)), both.take(slice(size, None)), Agenda(*arrays["agenda"])
+        return cls(*own, triggers.view(TRIGGER), rounds, most, bool(ended), bool(cut_short))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,9 @@ class Search:
 
     def budget(self, chunking: Chunking, binaries: int) -> Budget:
         sites, chunks = len(self.network.sites()), chunking.chunks
-        each_round = chunks * (len(self.bank.parts()) + 4 * sites) + 12 * (1 + binaries // SHARD)
+        each_round = chunks * (len(self.bank.parts(self.bank.tiles)) + 4 * sites) + 12 * (
+            1 + binaries // SHARD
+        )
         chunk = chunking.samples * (16 * len(self.network.detectors) + 112 * sites)
         return Budget(
             round(self._rounds(binaries) * each_round),
@@ -114,7 +117,10 @@ class Search:
         passes = Passes(
             cluster, data, FollowUp(self.network, window, self.bank, self.false_alarm_rate)
         )
-        state, stage = _State(passes.nothing(), Agenda.fresh(self.bank)), f"{label}-binaries"
+        state, stage = (
+            _State(passes.nothing(), passes.nothing(), Agenda.fresh(self.bank)),
+            f"{label}-binaries",
+        )
         if label is not None and (stored := cluster.checkpoints.find(stage)) is not None:
             state = _State.from_arrays(stored)
             logger.info("Resuming: the search has finished %d rounds", state.rounds)
@@ -131,48 +137,62 @@ class Search:
         found, network = state.found, self.network
         maps = passes.residual(found, scanned=True)
         gains = passes.gains(maps)
-        tiles = state.agenda.due(self.bank, gains)
-        triggers = passes.triggers(maps, tiles)
+        due = state.agenda.due(self.bank, gains)
+        triggers = passes.triggers(maps, varied(self.bank, due, gains, state.rounds))
         new = passes.follow(triggers, maps)
         if found.size > _CROWD:
             # A pass over a crowd is dear, so the scan's residual serves one too.
             turn = (np.arange(found.size) + state.rounds) % _REST == 0
             found = refitted(passes, found, maps, turn | (found.figures["change"] > RESTING))
             # What a fit has just mended was still in the residual, and may have passed for new.
-            new = new.take(
-                ~new.repeats(found.take(found.figures["change"] > _MENDED), network, _NEAR)
-            )
+            mended = found.take(found.figures["change"] > _MENDED)
+            new = new.take(~new.repeats(mended, network, _NEAR))
         del maps
 
+        new = new.in_place_of(state.benched, network)
         room = self.max_binaries - found.size
         cut_short = new.size > room or state.rounds + 1 == _MOST_ROUNDS
-        # A neighbour that has just been found may mend a misfit, given another round.
-        found.figures["age"][found.repeats(new, network, _NEAR)] = 1
-        found = Found.join([found, new.take(slice(room))])
+        found = settled(passes, Found.join([found, new.take(slice(room))]), *_SETTLING)
         found.figures["age"] += 1
         matter = _matter(found, band)
         quiet = matter - state.most <= _FEW * state.most
-        found = settled(passes, found, *_SETTLING)
-
-        spoilt = found.contradicted > _SPOILT
-        retried = quiet and state.retries < _RETRIES and spoilt.sum() > _FEW * found.size
-        ended = cut_short or (quiet and bool(tiles.all()) and not retried)
-        # Of two that share a track and do not fit it, the later was found with more knowledge.
-        older, younger = found.superseded(network, spoilt)
-        overdue = retried | ((found.figures["age"] > _PATIENCE) & (not quiet))
-        dropped = (older | (spoilt & overdue & ~younger)) & (not ended)
-        found.figures["change"][younger] = found.figures["power"][younger]
-        agenda = state.agenda.after(self.bank, tiles, gains, Found.join([new, found.take(dropped)]))
-        found = found.take(~dropped)
-        if ended or (older.any() and found.size <= _CROWD):
-            found = settled(passes, found, *(_LAST if ended else _SETTLING))
+        found, benched = self._benched(passes, found, not cut_short, quiet, state.rounds)
+        if ended := cut_short or (quiet and bool(due.all()) and not benched.size):
+            found = settled(passes, found, *_LAST)
         logger.debug(
-            "tiles %d new %d dropped %d matter %d", tiles.sum(), new.size, dropped.sum(), matter
+            "tiles %d new %d benched %d matter %d spoilt %d",
+            due.sum(),
+            new.size,
+            benched.size,
+            matter,
+            (found.contradicted > _SPOILT).sum(),
         )
-        most = _matter(found, band) if retried else max(state.most, matter)
-        counts = state.rounds + 1, most, state.retries + retried, ended, cut_short
-        agenda = Agenda.fresh(self.bank) if quiet else agenda
-        return _State(found, agenda, np.concatenate(triggers), *counts)
+        agenda = state.agenda.after(self.bank, due, gains, new)
+        agenda = Agenda.fresh(self.bank) if quiet or benched.size else agenda
+        counts = state.rounds + 1, max(state.most, matter), ended, cut_short
+        return _State(found, benched, agenda, np.concatenate(triggers), *counts)
+
+    def _benched(
+        self, passes: Passes, found: Found, allowed: bool, quiet: bool, rounds: int
+    ) -> tuple[Found, Found]:
+        """The binaries that stay, and those that the data contradict and that are sought again.
+
+        One that was found under far more confusion may have a wrong direction. Each is retried only
+        a few times, since its track at the pair is worth subtracting even so.
+        """
+        crowd, figures = found.size > _CROWD, found.figures
+        spoilt = found.contradicted > _SPOILT
+        # A new one gets a round in which a neighbour that spoils its fit may be found.
+        benched = spoilt & ((figures["age"] > 1) | quiet) & (quiet or rounds % _REST == 2)
+        # Of two that share a track and do not fit it, the later was found with more knowledge.
+        older, younger = found.superseded(self.network, spoilt & (not crowd))
+        benched = (older | (benched & ~younger)) & (figures["tries"] < _TRIES[crowd]) & allowed
+        if benched.sum() <= _FEW_SPOILT * found.size:
+            return found, found.take(slice(0))
+        figures["tries"] += benched
+        figures["change"][younger] = figures["power"][younger]
+        staying = found.take(~benched)
+        return settled(passes, staying, *_SETTLING) if older.any() else staying, found.take(benched)
 
     def _result(self, passes: Passes, state: _State, correlator: Correlator) -> SearchResult:
         found = state.found.loudest_first()
