@@ -225,10 +225,8 @@ def run_at(
                 return with_artefacts.run_with_artefacts(inputs, planned, client, folder, progress)
         experiment = _experiment(inputs, folder)
         # The driver steers a search, so that its rounds are shown and stored.
-        wiring, steered = (
-            _wiring(inputs, experiment),
-            experiment.plan.chunked or config.search.enabled,
-        )
+        steered = experiment.plan.chunked or config.search.enabled
+        wiring = _wiring(inputs, experiment)
         with placement.connect(experiment.budget()) as client:
             return carry_out(wiring, steered, client, folder, "Run", progress)
 

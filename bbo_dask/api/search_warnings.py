@@ -32,12 +32,14 @@ def left_in_data(found: SearchResult, inputs: Inputs) -> str:
         shorter = config.observation.mission / config.observation.duration
         if missed.omega <= MATTERS * (sigma := REFERENCE_OMEGA / reach.snr * shorter**0.5):
             return ""
-        return (
-            f"the binaries that the search has missed are estimated to mimic Ω = {missed.omega:.2g}"
-            f" ± {missed.sigma:.2g}, which biases omega_hat upwards by about "
-            f"{missed.omega / sigma:.2g}σ. An `analyze` that searches takes that off, in "
-            "omega_hat_corrected."
-        )
+        # A few loud candidates give an estimate that is all scatter.
+        if missed.omega > missed.sigma:
+            return (
+                "the binaries that the search has missed are estimated to mimic Ω = "
+                f"{missed.omega:.2g} ± {missed.sigma:.2g}, which biases omega_hat upwards by about "
+                f"{missed.omega / sigma:.2g}σ. An `analyze` that searches takes that off, in "
+                "omega_hat_corrected."
+            )
     if found.faint < _MANY_FAINT:
         return ""
     return (

@@ -13,7 +13,8 @@ class SearchConfig(Section):
     enabled: bool = Field(
         default=False,
         description="Whether `run` and `sweep` search the data, in place of starting from the "
-        "true binaries. Their fit is then the refined one, and sees the background.",
+        "true binaries. Their fit is then the refined one and sees the background, and their time "
+        "chunks last at most 1e6 s.",
     )
     false_alarm_rate: Real = Field(
         default=0.01,
