@@ -12,18 +12,22 @@ from pathlib import Path
 
 from bbo_dask import Config, load_config, run_graph
 
-EFFECTS = ("spins", "eccentricity", "harmonics")
+EFFECTS = ("spins", "eccentricity", "harmonics", "precession")
 WHOLE_SKY = {"bns": 1.57e-12, "nsbh": 3.95e-12, "bbh": 3.08e-11}  # omega_raw at the default rates
 SAMPLE = ["foreground.count=1500", "foreground.snr_threshold=0", "background.omega=0"]
 
 
 def case(config: Config, missing: str) -> Config:
-    """The signals have only the `missing` effect; for "none", they and the templates have all."""
+    """The signals have only the `missing` effect; for "none", they and the templates have all.
+
+    Precession comes with aligned spins, which the templates then have too.
+    """
     if missing == "none":
         return config
     signals = {f"waveform.{name}": name == missing for name in EFFECTS}
+    signals["waveform.spins"] |= missing == "precession"
     # Without spins a few templates stay a radian off, and their last steps would take many passes.
-    tolerance = 1.0 if missing == "spins" else config.fit.tolerance
+    tolerance = 1.0 if missing in ("spins", "precession") else config.fit.tolerance
     return config.updated(signals | {f"fit.{missing}": False, "fit.tolerance": tolerance})
 
 

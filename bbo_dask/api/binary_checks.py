@@ -7,7 +7,7 @@ import xarray as xr
 
 from bbo_dask.analysis.estimate.outcome import Outcome
 from bbo_dask.analysis.fit.joint_fit import LONGEST_STEP
-from bbo_dask.analysis.fit.selection import FINDABLE_SNR
+from bbo_dask.analysis.fit.selection import FINDABLE_LINE_SNR, FINDABLE_SNR
 from bbo_dask.api.cautions import MATTERS
 from bbo_dask.config import Config
 
@@ -23,6 +23,18 @@ def unfindable(omega: float, sigma: float) -> str | None:
         f"them, but no search would find them. They hold Ω = {omega:.2g}, which would bias "
         f"omega_hat by {omega / sigma:.2g}σ, so omega_residual is too low. Set "
         f"foreground.snr_threshold = {FINDABLE_SNR:g} or more to leave them in the data."
+    )
+
+
+def unfindable_lines(omega: float, sigma: float) -> str | None:
+    """`omega` is that of the side lines that a run subtracts though no data would show them."""
+    if omega <= MATTERS * sigma:
+        return None
+    return (
+        f"side lines of precession below SNR {FINDABLE_LINE_SNR:g} are subtracted here because "
+        f"the simulation knows the spins, but the data would not show them. They hold Ω = "
+        f"{omega:.2g}, which would bias omega_hat by {omega / sigma:.2g}σ, so omega_residual is "
+        "too low."
     )
 
 

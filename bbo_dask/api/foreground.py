@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from bbo_dask.analysis.fit.selection import FINDABLE_LINE_SNR
 from bbo_dask.api.inputs import catalog_digest, user_catalog
 from bbo_dask.config import Config
 from bbo_dask.constants import DETECTION_SNR
@@ -128,12 +129,13 @@ class Foreground:
                 "the forecast follows each binary's main harmonic alone. With waveform.harmonics, "
                 "`run` projects more binaries, so it keeps less power and leaves a larger residual."
             )
-        if config.catalog_effects.precession:
+        if config.waveform.precession and config.template_effects.precession:
             yield (
-                "the forecast follows each binary's main line alone. With waveform.precession, the "
-                "side lines that are too faint to be found leave a far larger residual."
+                f"the forecast takes precession's side lines above SNR {FINDABLE_LINE_SNR:g} to be "
+                "found and removed at no cost, and counts the others in omega_unresolved. `run` "
+                "keeps less power, and `analyze` needs the candidates' spins in the plane."
             )
-        if config.is_mismatched:
+        if config.template_effects._replace(precession=True).dephased_from(config.signal_effects):
             yield (
                 "the templates of [fit] lack an effect that [waveform] gives the signals. The "
                 "forecast takes them to match, so its residuals are far too low; use `run`."

@@ -25,7 +25,7 @@ from bbo_dask.graph import pipeline
 from bbo_dask.graph.data import simulated
 from bbo_dask.graph.data.series import realization_budget
 from bbo_dask.graph.data.simulated import Experiment
-from bbo_dask.graph.estimate.results import run_result
+from bbo_dask.graph.estimate.results import run_result, unfindable_lines_omega
 from bbo_dask.graph.runners import Lazy, Runner
 from bbo_dask.graph.search.blind import BlindOutcome
 from bbo_dask.graph.search.blind_results import blind_result
@@ -160,7 +160,10 @@ def _result(
     faint = binary_checks.unfindable(
         *(result[n].item() for n in ("omega_unfindable", "omega_sigma"))
     )
-    return _finished(result, inputs, experiment, attributes, outcome, faint)
+    lines = binary_checks.unfindable_lines(
+        unfindable_lines_omega(experiment.plan, outcome), result["omega_sigma"].item()
+    )
+    return _finished(result, inputs, experiment, attributes, outcome, faint, lines)
 
 
 def _blind_result(

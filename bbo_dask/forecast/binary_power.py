@@ -183,13 +183,9 @@ class BinaryPower:
 
     @cached_property
     def _stokes(self) -> Array:
-        """|a₊|², |a×|², 2 Re a₊a×* and −2 Im a₊a×*, `(binary, orientation, 4)`."""
-        cosine, angle = np.cos(self.sample.iota), 2 * self.sample.psi
-        major, minor = 1 + cosine**2, -2j * cosine
-        plus = major * np.cos(angle) - minor * np.sin(angle)
-        cross = major * np.sin(angle) + minor * np.cos(angle)
-        mixed = 2 * plus * cross.conj()
-        return np.stack([np.abs(plus) ** 2, np.abs(cross) ** 2, mixed.real, -mixed.imag], axis=-1)
+        """The `stokes_products` of the main line, `(binary, orientation, 4)`."""
+        cosine = np.cos(self.sample.iota)
+        return stokes_products(1 + cosine**2, -2j * cosine, self.sample.psi)
 
     def snr(self, omega: Array) -> Array:
         """Network SNRs, `(binary, orientation)`, if a sky of Ω `(cell,)` adds to the noise."""
@@ -204,6 +200,17 @@ class BinaryPower:
         """
         stokes = np.einsum("bo,bos->bs", weight, self._stokes)
         return self.cells.omega(np.einsum("bs,bsc->bc", stokes, self.in_pair), self.duration)
+
+
+def stokes_products(major: Array, minor: Array, psi: Array) -> Array:
+    """|a₊|², |a×|², 2 Re a₊a×* and −2 Im a₊a×*, `(..., 4)`.
+
+    a₊ and a× are the complex amplitudes `major` and `minor`, rotated by the polarisation angle.
+    """
+    plus = major * np.cos(2 * psi) - minor * np.sin(2 * psi)
+    cross = major * np.sin(2 * psi) + minor * np.cos(2 * psi)
+    mixed = 2 * plus * cross.conj()
+    return np.stack([np.abs(plus) ** 2, np.abs(cross) ** 2, mixed.real, -mixed.imag], axis=-1)
 
 
 def _products(

@@ -28,6 +28,7 @@ from bbo_dask.seeding import generator
 from bbo_dask.sources.cosmology import LARGEST_REDSHIFT, luminosity_distance, redshift_density
 from bbo_dask.sources.gwtc import POPULATIONS, source_masses
 from bbo_dask.sources.population import Columns
+from bbo_dask.sources.precession import Precession
 from bbo_dask.sources.waveform import chirp_mass_and_eta
 
 REPLICATES = 8  # independent parts of a sample, whose scatter gives the sampling error
@@ -209,7 +210,11 @@ def catalog_sample(
             kept = systematic_draw(chance, generator(seed, "forecast", "catalog"))
             rows, chance = rows[kept], chance[kept]
     return BinarySample(
-        {name: catalog[name][rows] for name in _ORBIT + _POSITION},
+        {
+            name: catalog[name][rows]
+            for name in _ORBIT + _POSITION + Precession.COLUMNS
+            if name in catalog
+        },
         catalog["iota"][rows, None],
         catalog["psi"][rows, None],
         1 / chance[:, None],

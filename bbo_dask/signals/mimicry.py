@@ -22,6 +22,12 @@ _BATCH = 1000
 _EDGE = 1e-6  # relative width of the band's ramps
 
 
+def in_band(window: Window, band: tuple[float, float]) -> Window:
+    """The `window` with a passband that ends sharply at the `band` in Hz."""
+    low, high = band
+    return replace(window, passband=(low * (1 - _EDGE), low, high, high * (1 + _EDGE)))
+
+
 def binaries_correlation(
     binaries: SourceParameters,
     network: Network,
@@ -31,8 +37,7 @@ def binaries_correlation(
     exposure: Exposure | None = None,
 ) -> float:
     """C of the `binaries` in the `band` in Hz; `weights(f)` is q, `(pair=2, ...)`."""
-    low, high = band
-    inside = replace(window, passband=(low * (1 - _EDGE), low, high, high * (1 + _EDGE)))
+    inside = in_band(window, band)
     first, last = inside.span(binaries)
     crossing, total = np.flatnonzero(last > first), 0.0
     for own in batches(len(crossing), _BATCH):

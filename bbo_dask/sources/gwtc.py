@@ -93,6 +93,11 @@ def source_masses(name: str, quantiles: Array) -> Array:
     return _POPULATIONS[name].masses(quantiles)
 
 
+def in_plane_variances() -> Array:
+    """The mean of |χ⊥|² for each of POPULATIONS and each body, `(population, 2)`."""
+    return 2 * np.square([each.spin_spreads for each in _POPULATIONS.values()])
+
+
 def gwtc_population(
     seed: int,
     rates: Mapping[str, float],

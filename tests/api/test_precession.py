@@ -1,5 +1,7 @@
 """Precession and a user's term of the phase, through the public functions."""
 
+import re
+
 import numpy as np
 import pytest
 from catalogs import binary, catalog
@@ -118,6 +120,34 @@ def test_the_gwtc_skys_opening_angles():
         assert np.median(angles) * 1.25 ** (1 / 3) == pytest.approx(median, rel=rounding)
 
 
+def test_the_forecast_has_the_side_lines_of_an_independent_calculation():
+    """That gives Ω = 3.03e-14, and the forecast's sample is good to 2 %."""
+    sky = Config(foreground={"population": "gwtc"}, waveform=ON, fit={"precession": False})
+    result = bbo_dask.sensitivity(sky.updated({"background.omega": 0}))
+    assert result["omega_unresolved"].item() == pytest.approx(3.03e-14, rel=0.06)
+
+
+@pytest.mark.filterwarnings("ignore:the forecast takes precession", "ignore:side lines")
+def test_run_and_forecast_state_the_side_lines_that_no_data_would_show():
+    """Their Ω is what templates without precession leave, since all of them are faint here."""
+    faint = {"luminosity_distance": 2.8e4, "chi_1x": 0.15, "chi_1y": 0.0, "iota": 1.3}
+    rows = [holes(0.21 + i / 200, 50.0, 18.0, psi=i / 7, **faint) for i in range(12)]
+    settings = config(sky=catalog(*rows))
+    (found,) = re.findall(r"side lines .* They hold Ω = (\S+),", run(settings).attrs["warnings"])
+    left = run(settings.updated({"fit.precession": False}))["omega_residual"].item()
+    forecast = bbo_dask.sensitivity(settings.updated({"observation.mission": DURATION}))
+    assert float(found) == pytest.approx(left, rel=0.15)
+    assert forecast["omega_unresolved"].item() == pytest.approx(float(found), rel=0.15)
+
+
+def test_candidates_without_spins_in_the_plane_are_warned_of(client):
+    settings = config("spectrum", sky=SKY[2:].assign(**dict.fromkeys(IN_PLANE, 0.0)))
+    data, truth = bbo_dask.simulate(settings, client)
+    with pytest.warns(UserWarning, match="no spins in the plane"):
+        result = bbo_dask.analyze(data, truth.drop_vars(IN_PLANE), settings, client)
+    assert "no spins in the plane" in result.attrs["warnings"]
+
+
 def test_a_wide_opening_angle_is_named():
     settings = Config(observation={"duration": 1e4}, waveform=ON)
     table = catalog(holes(0.3, 30.0, 10.0), holes(0.3, 30.0, 3.0, chi_1x=0.7))
@@ -128,12 +158,12 @@ def test_a_wide_opening_angle_is_named():
         tdi_signal(catalog(holes(0.3, 90.0, 1.0, chi_1x=0.9, chi_1=0.0)), [0.0], settings)
 
 
-def test_a_search_and_a_linear_fit_of_tracks_are_refused():
+def test_a_search_and_a_linear_fit_of_tracks_are_refused(client):
     with pytest.raises(InputError, match=r"fit\.precession after the linear fit"):
         run(config(method="linear"))
     foreground = {"population": "gwtc", "count": 3}
     drawn = Config(observation={"duration": 1e3}, foreground=foreground, waveform=ON)
-    assert bbo_dask.simulate(drawn).truth["chi_2y"].std() > 0
+    assert bbo_dask.simulate(drawn, client).truth["chi_2y"].std() > 0
     with pytest.raises(InputError, match=r"search's templates cannot have waveform\.precession"):
         bbo_dask.run(Config(waveform=ON, search={"enabled": True}))
 

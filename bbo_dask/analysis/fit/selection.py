@@ -15,6 +15,7 @@ from bbo_dask.sources.binaries import FitCoordinates
 SELECTION_POWER = 1e-4
 # No search finds a binary below this network SNR; the best for LISA reach 11 (arXiv:2510.19047).
 FINDABLE_SNR = 8.0
+FINDABLE_LINE_SNR = 5.0  # in the band, of a side line whose main line is known
 
 
 class Selection(NamedTuple):

@@ -18,7 +18,7 @@ from bbo_dask.analysis.estimate.omega import (
     fit_power_law,
 )
 from bbo_dask.analysis.estimate.outcome import Outcome
-from bbo_dask.analysis.fit.selection import FINDABLE_SNR, loud_enough
+from bbo_dask.analysis.fit.selection import FINDABLE_LINE_SNR, FINDABLE_SNR, loud_enough
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.forecast.snr import Forecast, forecast
@@ -26,15 +26,20 @@ from bbo_dask.graph.data.simulated import Experiment
 from bbo_dask.graph.plan import Plan
 from bbo_dask.instrument.network import Channels
 from bbo_dask.signals import status
-from bbo_dask.signals.mimicry import binaries_correlation
+from bbo_dask.signals.mimicry import binaries_correlation, in_band
+from bbo_dask.signals.templates import line_powers
 from bbo_dask.simulation import scoring
 from bbo_dask.simulation.injection import Injection
 from bbo_dask.simulation.linear_fit import shortened
-from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.gwtc import POPULATIONS
+from bbo_dask.sources.lines import bit, mask_of
 from bbo_dask.sources.population import Columns
+from bbo_dask.sources.precession import FIRST_SIDE_LINES
 from bbo_dask.variables import dataset, describe
 from bbo_dask.variables.run import GROUP_VARIABLES, ROOT_VARIABLES
+
+_LINE_SAMPLE = 20_000  # binaries
 
 NOT_FOUND = "no such signal in the data"
 
@@ -97,10 +102,31 @@ def unfindable_omega(plan: Plan, outcome: Outcome) -> float:
     return mimicked_omega(plan, outcome, outcome.rows[outcome.snr[outcome.rows] < FINDABLE_SNR])
 
 
+def unfindable_lines_omega(plan: Plan, outcome: Outcome) -> float:
+    """The Ω of the subtracted side lines of precession that the data alone would not show.
+
+    A large sky is thinned, since these lines are many and each is faint.
+    """
+    step = 1 + len(outcome.rows) // _LINE_SAMPLE
+    binaries = plan.candidates.take(outcome.rows[::step])
+    if binaries.lines is None or binaries.side_lines is None:
+        return 0.0
+    window = in_band(plan.representation.window, outcome.correlator.band)
+    sides = binaries._replace(lines=binaries.lines & mask_of(FIRST_SIDE_LINES))
+    # The network's SNR² is about that of one detector, times their number.
+    squares = len(plan.network.detectors) * line_powers(sides, plan.network, window)
+    faint = bit(np.array(sides.line_numbers)) @ (squares < FINDABLE_LINE_SNR**2)
+    return step * _mimicked(plan, outcome, sides._replace(lines=faint & sides.lines))
+
+
 def mimicked_omega(plan: Plan, outcome: Outcome, rows: Array) -> float:
     """What the candidates in `rows` would add to Ω̂ if they stayed in the data."""
+    return _mimicked(plan, outcome, plan.candidates.take(rows))
+
+
+def _mimicked(plan: Plan, outcome: Outcome, left: SourceParameters) -> float:
     correlator, window = outcome.correlator, plan.representation.window
-    binaries = plan.candidates.take(rows), plan.network, replace(window, segment=None)
+    binaries = left, plan.network, replace(window, segment=None)
     exposure = plan.weights and plan.weights.of_pair
     total = binaries_correlation(*binaries, correlator.band, correlator.weights, exposure)
     return REFERENCE_OMEGA * total / outcome.tally.sums.mean[0]

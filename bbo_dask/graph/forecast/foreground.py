@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bbo_dask.analysis.fit.selection import FINDABLE_LINE_SNR
 from bbo_dask.arrays import Array
 from bbo_dask.config import Config
 from bbo_dask.constants import YEAR
@@ -19,9 +20,10 @@ from bbo_dask.forecast.binary_power import (
     sky_averaged_snr,
 )
 from bbo_dask.forecast.binary_sample import catalog_sample, population_sample
-from bbo_dask.forecast.confusion import subtract_until_stable
+from bbo_dask.forecast.confusion import Confusion, subtract_until_stable
 from bbo_dask.forecast.curves import Survey
 from bbo_dask.forecast.foreground import BandFilter, stage_spectra, stage_totals
+from bbo_dask.forecast.side_lines import unfound_side_lines
 from bbo_dask.forecast.snr import Overlap
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.window import FADE_START, Window
@@ -88,6 +90,17 @@ def isolated_fits(config: Config, survey: Survey, duration: float) -> IsolatedFi
     return IsolatedFits(survey.network, chunking, effects, config.projection.tolerance, config.seed)
 
 
+def _with_side_lines(config: Config, power: BinaryPower, confusion: Confusion) -> Confusion:
+    """With the side lines of precession that are not found counted as unresolved."""
+    if not config.waveform.precession:
+        return confusion
+    threshold = FINDABLE_LINE_SNR if config.template_effects.precession else np.inf
+    # A catalog's sample has one orientation for each binary.
+    drawn = config.foreground.population == "gwtc" and power.sample.iota.shape[1] > 1
+    lines = unfound_side_lines(power, confusion, threshold, drawn=drawn)
+    return confusion._replace(unresolved=confusion.unresolved + lines)
+
+
 def foreground_forecast(
     config: Config,
     survey: Survey,
@@ -110,11 +123,13 @@ def foreground_forecast(
 
     confusion = subtract_until_stable(power, weight, foreground.forecast_threshold, dwarfs)
     losses = fits.losses(power, confusion)
+    confusion = _with_side_lines(config, power, confusion)
     limit = confusion.unresolved.sum(axis=0), losses, duration, foreground.unresolved_uncertainty
     if (background := shapes.background.energy_density(cells.centres)).any():
         other = dwarfs + background
         confusion = subtract_until_stable(power, weight, foreground.forecast_threshold, other)
         losses = fits.losses(power, confusion)
+        confusion = _with_side_lines(config, power, confusion)
 
     seen, unresolved = _in_band(power), confusion.unresolved.sum(axis=0)
     return {
