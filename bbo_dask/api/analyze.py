@@ -1,7 +1,6 @@
 """Ω̂ from recorded data and a list of candidates."""
 
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -115,12 +114,6 @@ def _prepared(
         columns = {name: np.empty(0) for name in COLUMNS}
         return observed, observed.inputs(columns), None, {}
     columns = catalog_columns(catalog, config.catalog_effects)
-    if config.catalog_effects.precession and "chi_1x" not in columns:
-        warnings.warn(
-            "the candidates have no spins in the plane, so any side lines of precession stay in "
-            "the data and bias omega_hat upwards; give chi_1x, chi_1y, chi_2x and chi_2y",
-            stacklevel=3,
-        )
     return observed, observed.inputs(columns), None, catalog.attrs
 
 

@@ -10,6 +10,7 @@ from bbo_dask.analysis.fit.joint_fit import LONGEST_STEP
 from bbo_dask.analysis.fit.selection import FINDABLE_LINE_SNR, FINDABLE_SNR
 from bbo_dask.api.cautions import MATTERS
 from bbo_dask.config import Config
+from bbo_dask.sources.population import Columns
 
 _UNSETTLED = 1.0  # σ
 
@@ -35,6 +36,17 @@ def unfindable_lines(omega: float, sigma: float) -> str | None:
         f"the simulation knows the spins, but the data would not show them. They hold Ω = "
         f"{omega:.2g}, which would bias omega_hat by {omega / sigma:.2g}σ, so omega_residual is "
         "too low."
+    )
+
+
+def without_side_lines(columns: Columns, config: Config) -> str | None:
+    """For `analyze`, whose candidates have these `columns`."""
+    if not config.catalog_effects.precession or "chi_1x" in columns or not len(columns["phase"]):
+        return None
+    return (
+        "the candidates have no spins in the plane, and side lines are not searched for. Any that "
+        "the data hold stay in them and bias omega_hat upwards, by 1e-3 of the binaries' Ω for "
+        "the gwtc sky. Give chi_1x, chi_1y, chi_2x and chi_2y."
     )
 
 

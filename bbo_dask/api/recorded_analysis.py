@@ -148,6 +148,7 @@ def _result(
         cautions.white_dwarfs(inputs, outcome.correlator.overlap, plan.window.stop, recorded=True),
         *conditioning_warnings(result, plan, outcome.tally.findings),
         binary_checks.unsubtracted(result, plan.config),
+        binary_checks.without_side_lines(inputs.catalog, plan.config),
         *binary_checks.poor_fits(outcome, plan.config),
         *data_warnings(outcome, plan),
     ]
