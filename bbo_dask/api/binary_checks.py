@@ -7,9 +7,10 @@ import xarray as xr
 
 from bbo_dask.analysis.estimate.outcome import Outcome
 from bbo_dask.analysis.fit.joint_fit import LONGEST_STEP
-from bbo_dask.analysis.fit.selection import FINDABLE_SNR
+from bbo_dask.analysis.fit.selection import FINDABLE_LINE_SNR, FINDABLE_SNR
 from bbo_dask.api.cautions import MATTERS
 from bbo_dask.config import Config
+from bbo_dask.sources.population import Columns
 
 _UNSETTLED = 1.0  # σ
 
@@ -23,6 +24,29 @@ def unfindable(omega: float, sigma: float) -> str | None:
         f"them, but no search would find them. They hold Ω = {omega:.2g}, which would bias "
         f"omega_hat by {omega / sigma:.2g}σ, so omega_residual is too low. Set "
         f"foreground.snr_threshold = {FINDABLE_SNR:g} or more to leave them in the data."
+    )
+
+
+def unfindable_lines(omega: float, sigma: float) -> str | None:
+    """`omega` is that of the side lines that a run subtracts though no data would show them."""
+    if omega <= MATTERS * sigma:
+        return None
+    return (
+        f"side lines of precession below SNR {FINDABLE_LINE_SNR:g} are subtracted here because "
+        f"the simulation knows the spins, but the data would not show them. They hold Ω = "
+        f"{omega:.2g}, which would bias omega_hat by {omega / sigma:.2g}σ, so omega_residual is "
+        "too low."
+    )
+
+
+def without_side_lines(columns: Columns, config: Config) -> str | None:
+    """For `analyze`, whose candidates have these `columns`."""
+    if not config.catalog_effects.precession or "chi_1x" in columns or not len(columns["phase"]):
+        return None
+    return (
+        "the candidates have no spins in the plane, and side lines are not searched for. Any that "
+        "the data hold stay in them and bias omega_hat upwards, by 1e-3 of the binaries' Ω for "
+        "the gwtc sky. Give chi_1x, chi_1y, chi_2x and chi_2y."
     )
 
 

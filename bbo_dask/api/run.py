@@ -32,7 +32,7 @@ from bbo_dask.graph import pipeline
 from bbo_dask.graph.data import simulated
 from bbo_dask.graph.data.series import realization_budget
 from bbo_dask.graph.data.simulated import Experiment
-from bbo_dask.graph.estimate.results import run_result
+from bbo_dask.graph.estimate.results import run_result, unfindable_lines_omega
 from bbo_dask.graph.runners import Lazy, Runner
 from bbo_dask.graph.search.blind import BlindOutcome
 from bbo_dask.graph.search.blind_results import blind_result, matched
@@ -169,7 +169,10 @@ def _result(
     faint = binary_checks.unfindable(
         *(result[n].item() for n in ("omega_unfindable", "omega_sigma"))
     )
-    return _finished(result, inputs, experiment, attributes, outcome, faint)
+    lines = binary_checks.unfindable_lines(
+        unfindable_lines_omega(experiment.plan, outcome), result["omega_sigma"].item()
+    )
+    return _finished(result, inputs, experiment, attributes, outcome, faint, lines)
 
 
 def _blind_result(
@@ -225,10 +228,8 @@ def run_at(
                 return with_artefacts.run_with_artefacts(inputs, planned, client, folder, progress)
         experiment = _experiment(inputs, folder)
         # The driver steers a search, so that its rounds are shown and stored.
-        wiring, steered = (
-            _wiring(inputs, experiment),
-            experiment.plan.chunked or config.search.enabled,
-        )
+        steered = experiment.plan.chunked or config.search.enabled
+        wiring = _wiring(inputs, experiment)
         with placement.connect(experiment.budget()) as client:
             return carry_out(wiring, steered, client, folder, "Run", progress)
 
