@@ -28,7 +28,7 @@ from bbo_dask.graph.representations.track_layout import TrackLayout
 from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search.blind_results import candidates_dataset
 from bbo_dask.graph.search.recorded import from_recording
-from bbo_dask.graph.search.rounds import Search, SearchData
+from bbo_dask.graph.search.search import Search, SearchData
 from bbo_dask.io.netcdf import provenance, read_netcdf, write_netcdf
 from bbo_dask.io.results.candidates import CANDIDATES_FILE, read_candidates, write_candidates
 from bbo_dask.io.results.checkpoints import Checkpoints

@@ -14,7 +14,7 @@ from bbo_dask.api.inputs import Inputs
 from bbo_dask.api.searching import cpu_time
 from bbo_dask.config import Config
 from bbo_dask.constants import REFERENCE_OMEGA
-from bbo_dask.graph.search.rounds import Search
+from bbo_dask.graph.search.search import Search
 
 _MANY_FAINT = 3
 _USUALLY_ASTRAY = 0.01  # of the candidates in a crowd, at most

@@ -14,7 +14,7 @@ from bbo_dask.config import Config
 from bbo_dask.errors import InputError
 from bbo_dask.graph.data.simulated import Experiment
 from bbo_dask.graph.search.blind import Blind
-from bbo_dask.graph.search.rounds import Search
+from bbo_dask.graph.search.search import Search
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.window import Window

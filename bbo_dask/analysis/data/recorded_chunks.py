@@ -124,12 +124,12 @@ def extended_chunks(inner: Chunking, binaries: FitCoordinates) -> list[tuple[Arr
 
 
 def as_recorded(fits: Array, model: TrackModel, wide: Extended, index: int, rows: slice) -> Array:
-    """Tapered samples of the detectors `rows` on a `wide` chunk, masked and filtered as data are."""
+    """The detectors' `rows` of tapered samples on a `wide` chunk, masked and filtered as data."""
     if weights := model.weights:
         times = np.linspace(*wide.limits(index), wide.samples, endpoint=False)
-        masks = np.float32([weights.mask(row, times) for row in range(rows.start, rows.stop)])
+        masks = np.array([weights.mask(row, times) for row in range(rows.start, rows.stop)], "f")
         if masks.min() < 1:
-            fits = wide.masked(fits, np.asarray(masks)[:, None], model.network, model.chunking)
+            fits = wide.masked(fits, masks[:, None], model.network, model.chunking)
     return wide.filtered(fits, model.chunking)
 
 

@@ -82,7 +82,7 @@ def acquired(
     *,
     spins: bool,
 ) -> tuple[FitCoordinates, Array]:
-    """The `triggers` that become coherent in `chunks[chunk][site]`, with their spans `(2, binary)`."""
+    """The `triggers` that become coherent in `chunks[chunk][site]`, with their spans."""
     binaries = seen_as(triggers, network, spins=spins)
     ends = np.column_stack([triggers["start"], triggers["stop"]])
     spans = wave_time(network, sites_of(network)[0].detector, binaries.sky.k, ends).T

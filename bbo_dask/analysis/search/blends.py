@@ -1,9 +1,10 @@
 """Two binaries on nearly one track, fitted together.
 
-Fitted in turn, each adapts to the other's errors: the fit creeps, and neither goes to the
-ecliptic's other side alone. Here a joint Gauss–Newton step predicts both signals, and each binary
-is then fitted to the data less its partner's prediction. All four pairs of sides are tried. So
-are the directions in which the two have swapped one distant site, which fit nearly as well.
+Fitted in turn, each adapts to the other's errors, and the fit creeps. Here a joint Gauss–Newton
+step predicts both signals, and each is then fitted to the data less its partner's prediction.
+
+A blend has many false minima, as when the two have swapped a distant site, or one lies on the wrong
+side of the ecliptic. So a blend that the data contradict is also fitted from scattered starts.
 """
 
 import numpy as np
@@ -17,75 +18,104 @@ from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.arrays import Array
 from bbo_dask.constants import ORBITAL_RATE
 from bbo_dask.instrument.network import Network
+from bbo_dask.instrument.orbits import ORBIT_RADIUS
+from bbo_dask.seeding import generator
 from bbo_dask.sources.binaries import FitCoordinates
 
-BLEND_BLOCKS = 96
+BLEND_BLOCKS = 48
 
-_SIDES = np.array([[False, True, False, True], [False, False, True, True]])  # mirrored or not
-_STEPS = 30
+_STARTS, _KEPT = 96, 6  # scattered ones; and those that go on after the first steps
+_STEPS = 4, 25  # before that choice, and after it
+_SCATTER = 0.3, 0.6  # in 1/span Hz: of a start's frequency at the pair, and of its lags
 _SETTLED = 0.05  # of χ²
 _SKY_DAMPING = 1e-3  # of the SNR², at first
 
 
 def unblended(network: Network, louder: Found, fainter: Found, blocks: Blocks) -> Found:
     """Both of each pair of subtracted binaries, from the `louder` one's `blocks`."""
-    members = louder, fainter
-    starts = [[own.binaries] for own in members]
-    if louder.phases.shape[1] == 3:
-        for start, crossed in zip(starts, _crossed(network, louder, fainter), strict=True):
-            start.append(crossed)
-    count, cases = louder.size, _SIDES.shape[1] * len(starts[0])
-    rows = np.tile(np.arange(count), cases)
-    fit = LocalFit(network, louder.binaries.take(rows), blocks.take(rows))
-    templates = [fit.template(own.phases[rows], own.binaries.take(rows)) for own in members]
-    total, points = fit.data + sum(templates), []
-    for own, other, sides in zip(starts, templates[::-1], _SIDES, strict=True):
-        start = FitCoordinates.join(
-            mirror_images(each) if side else each for each in own for side in sides
-        )
-        fit.data = total - other
-        points.append(fit.at(fit.at(start).binaries))
-
-    caution, cost = np.ones(len(rows)), _cost(total, points)
-    for _ in range(_STEPS):
-        trials = []
-        for own, other in zip(points, _predicted(total, points, caution)[::-1], strict=True):
-            fit.data = total - other
-            trials.append(fit.descend(fit.at(own.binaries), _SETTLED, steps=2))
-        gain = cost - _cost(total, trials)
-        better = np.flatnonzero(gain > 0)
-        points = [
-            own.with_rows(better, new.take(better)) for own, new in zip(points, trials, strict=True)
-        ]
-        cost, caution = _cost(total, points), np.where(gain > 0, caution / 3, caution * 10)
-        if np.all((np.abs(gain) < _SETTLED) | (caution > 1e5)):
-            break
-
-    best = cost.reshape(cases, count).argmin(axis=0) * count + np.arange(count)
     parts = []
-    for own, point, template in zip((louder, fainter), points, templates, strict=True):
-        figures = own.figures.copy()
-        figures["change"] = np.square(np.abs(point.signal - template)[best]).sum(axis=(1, 2, 3))
-        parts.append(Found(point.binaries.take(best), point.phases[best], figures))
+    for row in range(louder.size):
+        members = Found.join([louder.take(slice(row, row + 1)), fainter.take(slice(row, row + 1))])
+        blend = _Blend(network, members, blocks.take(slice(row, row + 1)))
+        starts = [members.binaries.take(slice(own, own + 1)) for own in range(2)]
+        if members.contradicted.any():
+            scattered = zip(starts, _scattered(network, members), strict=True)
+            starts = blend.best([FitCoordinates.join(own) for own in scattered], _STEPS[0], _KEPT)[
+                0
+            ]
+        binaries, points = blend.best(starts, _STEPS[1], 1)
+        signals = np.concatenate([point.signal for point in points])
+        figures = members.figures.copy()
+        figures["change"] = np.square(np.abs(signals - blend.templates)).sum(axis=(1, 2, 3))
+        phases = np.concatenate([point.phases for point in points])
+        parts.append(Found(FitCoordinates.join(binaries), phases, figures))
     return Found.join(parts)
 
 
-def _crossed(network: Network, one: Found, other: Found) -> list[FitCoordinates]:
-    """The two as the pair and site 1 see them, but each with the other's lag at site 2."""
-    angles = np.array([network.orbit_phases[site.detector] for site in sites_of(network)])
-    tracks, crossed = [own.tracks(network, 1) for own in (one, other)], []
-    time, (frequency,), (drift,), *_ = tracks[0]
-    places = np.exp(1j * (angles + ORBITAL_RATE * time[:, None]))
-    levers = (places[:, 1:] - places[:, :1]) * (drift + 1j * ORBITAL_RATE * frequency)[:, None]
-    matrix = np.stack([levers.real, levers.imag], axis=2)
-    lags = [np.einsum("bsx,xb->bs", matrix, own.binaries.sky.k[:2]) for own in (one, other)]
-    for own, first, second in zip(tracks, lags, lags[::-1], strict=True):
-        triggers = np.zeros(one.size, TRIGGER)
-        triggers["time"], (triggers["frequency"],), (triggers["drift"],) = own[:3]
-        wanted = np.column_stack([first[:, 0], second[:, 1]])[..., None]
-        triggers["kx"], triggers["ky"] = (np.linalg.pinv(matrix) @ wanted)[..., 0].T
-        crossed.append(seen_as(triggers, network, spins=one.binaries.chirp.spins is not None))
-    return crossed
+class _Blend:
+    """The data of two `members`, with both put back, on the carrier of the first."""
+
+    def __init__(self, network: Network, members: Found, blocks: Blocks) -> None:
+        self._network, self._carrier, self._blocks = (
+            network,
+            members.binaries.take(slice(1)),
+            blocks,
+        )
+        fit = self._fit(2)
+        self.templates = fit.template(members.phases, members.binaries)
+        self._total = fit.data[:1] + self.templates.sum(axis=0)
+
+    def _fit(self, count: int) -> LocalFit:
+        rows = np.zeros(count, dtype=int)
+        return LocalFit(self._network, self._carrier.take(rows), self._blocks.take(rows))
+
+    def best(
+        self, starts: list[FitCoordinates], steps: int, kept: int
+    ) -> tuple[list[FitCoordinates], list[Point]]:
+        """Of each member's `starts`, the `kept` cases that fit best after so many `steps`."""
+        fit, total = self._fit(starts[0].size), self._total.repeat(starts[0].size, axis=0)
+        points: list[Point] = []
+        for own in starts:
+            fit.data = total - sum(point.signal for point in points)
+            points.append(fit.at(fit.at(own).binaries))
+        caution, cost = np.ones(len(total)), _cost(total, points)
+        for _ in range(steps):
+            trials = []
+            for point, other in zip(points, _predicted(total, points, caution)[::-1], strict=True):
+                fit.data = total - other
+                trials.append(fit.descend(fit.at(point.binaries), _SETTLED, steps=1))
+            gain = cost - _cost(total, trials)
+            better = np.flatnonzero(gain > 0)
+            points = [
+                a.with_rows(better, b.take(better)) for a, b in zip(points, trials, strict=True)
+            ]
+            cost, caution = _cost(total, points), np.where(gain > 0, caution / 3, caution * 10)
+            if np.all((np.abs(gain) < _SETTLED) | (caution > 1e5)):
+                break
+        points = [point.take(np.argsort(cost)[:kept]) for point in points]
+        return [point.binaries for point in points], points
+
+
+def _scattered(network: Network, members: Found) -> list[FitCoordinates]:
+    """Starts for each member, at which each site sees it about where it sees either of the two."""
+    rng, sites = generator(0, "blends"), sites_of(network)
+    time, frequency, drift, start, stop = members.tracks(network, len(sites))
+    frequency = frequency + drift * (time[0] - time)
+    angles = np.array([network.orbit_phases[site.detector] for site in sites])
+    places = ORBIT_RADIUS * np.exp(1j * (angles + ORBITAL_RATE * time[0]))
+    levers = (places[0] - places[1:]) * (drift[0, 0] + 1j * ORBITAL_RATE * frequency[0, 0])
+    to_sky, starts = np.linalg.pinv(np.column_stack([levers.real, levers.imag])), []
+    for _ in range(2):
+        seen = np.take_along_axis(frequency, rng.integers(2, size=(len(sites), _STARTS)), axis=1)
+        widths = np.repeat(_SCATTER, [1, len(levers)])[:, None] / (stop[0] - start[0])
+        seen = seen + widths * rng.normal(size=seen.shape)
+        triggers = np.zeros(_STARTS, TRIGGER)
+        triggers["time"], triggers["frequency"], triggers["drift"] = time[0], seen[0], drift[0, 0]
+        triggers["kx"], triggers["ky"] = to_sky @ (seen[1:] - seen[0])
+        own = seen_as(triggers, network, spins=members.binaries.chirp.spins is not None)
+        south = rng.random(_STARTS) < 0.5
+        starts.append(own.with_rows(south, mirror_images(own.take(south))))
+    return starts
 
 
 def _cost(total: Array, points: list[Point]) -> Array:

@@ -37,7 +37,7 @@ _BASIS = PhaseBasis()
 
 
 class Blocks(NamedTuple):
-    """`table` is `(binary, site, block, 6)`: the modes' sums as real numbers, norms, and ∫ w t dt."""
+    """`table` is `(binary, site, block, 6)`: the modes' sums as four reals, norms, ∫ w t dt."""
 
     table: Array
 
@@ -97,7 +97,7 @@ def heterodyned(
 
 @inlined
 def _chirp(phases: Array, y: float, log: float) -> Any:
-    """φ, θφ and θ²φ of one binary, at y = (time to coalescence)/time_left, whose logarithm is given."""
+    """φ, θφ and θ²φ of one binary, at y = (time to coalescence)/time_left; `log` is ln y."""
     root = math.sqrt(math.sqrt(math.sqrt(y)))
     inverse = 1 / root
     return (
@@ -128,7 +128,7 @@ def _seen(source: Array, phases: Array, wave: float, doppler: float) -> Any:
 def _heterodyne(
     cells: Array, series: Array, grid: Any, orbit: Any, sources: Array, phases: Array, out: Array
 ) -> None:
-    start, step, base, hop = grid
+    start, step, _, hop = grid
     length = hop * step
     times = start + length * (np.arange(len(cells)) - 1)
     angles = ORBITAL_RATE * (times - orbit[1]) + orbit[0]

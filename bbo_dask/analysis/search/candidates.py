@@ -1,10 +1,9 @@
 """What a search has found, and the same as the columns of a catalog."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bbo_dask.analysis.search.found import CONTRADICTED, Found
 from bbo_dask.analysis.search.missed import Missed
 from bbo_dask.arrays import Array
 from bbo_dask.instrument.network import Network
@@ -15,7 +14,10 @@ from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 from bbo_dask.sources.effects import NO_EFFECTS
 from bbo_dask.sources.population import Columns
 
-FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions that are tried
+if TYPE_CHECKING:  # it loads numba
+    from bbo_dask.analysis.search.found import Found
+
+_FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions that are tried
 
 _BARELY = 170.0  # SNR², below which the scan misses a fair share
 _SURE_SIDE = 16.0  # χ² by which one side of the ecliptic must be preferred
@@ -51,7 +53,7 @@ class SearchResult(NamedTuple):
     @classmethod
     def of(
         cls,
-        found: Found,
+        found: "Found",
         binaries: FitCoordinates,
         covariance: Array,
         crowding: Array,
@@ -67,16 +69,18 @@ class SearchResult(NamedTuple):
         column = _ERRORS.index("ecliptic_latitude")
         either = figures["side"] * (1 - crowding) ** 2 < _SURE_SIDE
         errors[either, column] = np.hypot(errors[:, column], latitude)[either]
-        trusted = (figures["weakest"] > FAINT_SITE) & (figures["misfit"] < _SUSPECT)
+        trusted = (figures["weakest"] > _FAINT_SITE) & (figures["misfit"] < _SUSPECT)
         trusted &= np.isfinite(errors).all(axis=1)
         triggers = triggers[triggers["significance"] > _LOUD_TRIGGER]
         left = np.column_stack([triggers[name] for name in ("power", "time", "frequency")])
         return cls(
             binaries,
-            *(figures[name].copy() for name in ("power", "weakest", "false_alarm_rate")),
+            figures["power"].copy(),
+            figures["weakest"].copy(),
+            figures["false_alarm_rate"].copy(),
             errors,
             trusted,
-            figures["misfit"] > CONTRADICTED,
+            found.contradicted > 0,
             left[np.argsort(-left[:, 0], kind="stable")],
             rounds,
             cut_short,

@@ -23,8 +23,8 @@ _SMALL_GAIN = 0.005  # of P, at which the segments are joined
 def climb(table: Array, slopes: Array, prior: Any, segments: Array) -> Any:
     """The steps x `(binary, parameter)`, P there, and its curvature `(binary, x, x)`.
 
-    `prior` has the precision and pull of the priors, and the `limits` of `_bounded`. A binary begins
-    with so many `segments`.
+    `prior` has the precision and pull of the priors, and the `limits` of `_bounded`. A binary
+    begins with so many `segments`.
     """
     precision, pull, limits = prior
     steps, powers, curvatures = np.zeros(pull.shape), np.zeros(len(pull)), precision.copy()

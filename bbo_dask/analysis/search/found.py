@@ -30,10 +30,10 @@ FIGURES = np.dtype(
     ]
 )
 
-CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
+_CONTRADICTED = 5.0  # σ of the misfit, from which the data contradict a template
 
 _SAME = 1.5, 0.03  # in 1/span Hz, and in rad on the sky
-_SHARED, _BLENDED = 2.5, 12.0  # in 1/span Hz: at the pair, and at all sites
+_SHARED, _BLENDED = 2.5, 10.0  # in 1/span Hz: at the pair, and at all sites
 _CELLS = 16, 0.02  # of `crowding`: in time, and in ln f
 _DENSEST = 0.6  # beyond which that estimate does not hold
 _POINTS = 8  # on a track
@@ -84,7 +84,7 @@ class Found(NamedTuple):
     def contradicted(self) -> Array:
         """The share of each one's SNR² that is left along its track, where that is not noise."""
         figures = self.figures
-        return (figures["misfit"] > CONTRADICTED) * figures["excess"] / figures["power"].clip(1)
+        return (figures["misfit"] > _CONTRADICTED) * figures["excess"] / figures["power"].clip(1)
 
     def loudest_first(self) -> "Found":
         return self.take(np.argsort(-self.figures["power"], kind="stable"))
@@ -128,7 +128,7 @@ class Found(NamedTuple):
         return np.isin(np.arange(self.size) + others.size, own[other < others.size])
 
     def in_place_of(self, benched: "Found", network: Network) -> "Found":
-        """These new binaries with the `tries` of those they repeat, and the `benched` that none does."""
+        """These new ones, with the `tries` of any `benched` they repeat, and the other benched."""
         both = Found.join([benched, self])
         later, earlier = both._pairs(network, _SHARED)
         again = (earlier < benched.size) & (later >= benched.size)
@@ -152,7 +152,8 @@ class Found(NamedTuple):
 
         One of each is `unsettled`, and none is in two blends.
         """
-        pairs, taken, blends = self._pairs(network, _BLENDED, self.phases.shape[1]), set(), []
+        pairs, blends = self._pairs(network, _BLENDED, self.phases.shape[1]), []
+        taken: set[int] = set()
         shared = set(zip(*self._pairs(network, _SHARED).tolist(), strict=True))
         for later, earlier in pairs[:, unsettled[pairs].any(axis=0)].T.tolist():
             if (later, earlier) in shared and not {later, earlier} & taken:
@@ -163,7 +164,7 @@ class Found(NamedTuple):
     def crowding(self, duration: float) -> Array:
         """Along each track, the fitted parameters of all binaries for each real number of the data.
 
-        Fits that share the data pull on each other by about this much, and leave so much less noise.
+        Fits that share the data pull on each other by about this much, and take up as much noise.
         """
         if not self.size:
             return np.zeros(0)

@@ -1,7 +1,7 @@
 """From free phases at the sites to a binary that has those phases by its direction alone.
 
 The phases fix the direction up to a lattice of fringes, 1/(f · 870 s) apart. The one that fits best
-is taken. It need not be the true one, but it fits at least as well, so it leaves no more than noise.
+is taken. It need not be the true one, but it fits at least as well, so it leaves only noise.
 """
 
 from itertools import product

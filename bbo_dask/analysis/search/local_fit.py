@@ -105,7 +105,7 @@ class LocalFit:
         return (columns[:, 0] * plus + columns[:, 2] * cross) * shift
 
     def at(self, binaries: FitCoordinates | None = None, rows: Array | None = None) -> Point:
-        """The best amplitudes and ψ of `binaries`, which stand for those `rows`; by default `start`."""
+        """The best amplitudes and ψ of `binaries` for those `rows`; by default, of `start`."""
         rows = np.arange(self.start.size) if rows is None else rows
         carrier, columns = self._first if binaries is None else self._waves(binaries, rows)
         binaries = self.start if binaries is None else binaries
@@ -179,7 +179,7 @@ def mirror_images(binaries: FitCoordinates) -> FitCoordinates:
 
 
 def _best_amplitudes(patterns: Array, data: Array, binaries: FitCoordinates) -> tuple[Array, Array]:
-    """(h₊, h×) `(binary, 2)` and e^{iψ} `(binary, site)` that fit best, by alternating between them.
+    """(h₊, h×) `(binary, 2)` and e^{iψ} `(binary, site)` that fit best, by iteration.
 
     Their common phase is that of the `binaries`' own amplitudes, as nearly as it can be.
     """

@@ -41,7 +41,7 @@ _FILTER_DURATION = 2e4  # s; the filter is summed on this grid
 
 
 class Missed(NamedTuple):
-    """`sigma` holds the injections, the twins, and the scatter of both found and missed binaries."""
+    """`sigma` holds the scatter of injections, twins, and both found and missed binaries."""
 
     omega: float
     sigma: float
@@ -89,8 +89,12 @@ def mimicked(binaries: SourceParameters, correlator: Correlator, window: Window)
 
 
 def completeness(curve: Array, snr: Array) -> Array:
-    """c(ρ), a logistic function of ln ρ. `curve` has ln ρ at one half, and the ln of the width."""
-    return scipy.special.expit((np.log(np.maximum(snr, 1e-9)) - curve[0]) / np.exp(curve[1]))
+    """c(ρ), a logistic function of ln ρ, and 1 well above the injections.
+
+    `curve` has ln ρ at one half, and the logarithm of the width.
+    """
+    odds = (np.log(np.maximum(snr, 1e-9)) - curve[0]) / np.exp(curve[1])
+    return np.where(snr > 2 * INJECTED_SNRS[1], 1, scipy.special.expit(odds))
 
 
 def fitted_curve(snr: Array, recovered: Array) -> Array:
@@ -145,8 +149,8 @@ class Census:
         self._snr, self._omega = (each.reshape(len(twins.masses), 1, -1) for each in (snr, omega))
 
     def importance(self) -> Array:
-        """Each twin's share in what is missed, by the prior's curve, `(kind · twin,)`."""
-        chance = completeness(_CURVE + [0.2, 0.5], self._snr / self._distances[..., None])
+        """Each twin's share in what is missed, by a poor curve, `(kind · twin,)`."""
+        chance = completeness(_CURVE + _CURVE_WIDTHS / 2, self._snr / self._distances[..., None])
         weights = self._counts / chance.mean(axis=2).clip(_LEAST_CHANCE) / self._distances**2
         return (weights[..., None] * (1 - chance) * self._omega.clip(0)).sum(axis=1).ravel()
 

@@ -40,7 +40,7 @@ class Site(NamedTuple):
 
 @lru_cache(maxsize=8)
 def sites_of(network: Network) -> tuple[Site, ...]:
-    """The network's sites, the pair first, each with the leading modes of its sky-averaged power."""
+    """The network's sites, the pair first, with the leading modes of their sky-averaged power."""
     place = np.arange(_DIRECTIONS) + 0.5
     sky = SkyFrame.at(np.arcsin(2 * place / _DIRECTIONS - 1), place * np.pi * (3 - 5**0.5))
     omega, sites = np.array([0.01 / network.light_time]), []

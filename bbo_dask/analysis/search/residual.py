@@ -34,6 +34,7 @@ _LONGEST_HOP = 4096.0  # s
 _FEWEST_HOPS = 64  # in the observation
 _POOL = 3  # transforms and bins that share one noise level
 _PATCH, _REGION = (3, 3), (21, 17)  # in pools; their mean powers scatter by 15 and 2.5 %
+_PATCH_NUMBERS = 81  # real ones, in both modes
 _LOUD_PATCH = 1.5  # times its region's level
 _BATCH = 10_000  # binaries that are laid out at once
 
@@ -100,6 +101,7 @@ class Whitened:
     first_bin: int
     spectrum: Array  # (mode, bin): the unitary transform of √w r
     gains: Array  # (2, bin): frequencies in Hz, and the mean of w there
+    patch: Array  # the loudest: its SNR², the same in σ, and its time and frequency
     exposure: Array  # (piece,): its variance over equal pieces of the chunk, 1 where unmasked
 
     def __sizeof__(self) -> int:
@@ -142,7 +144,11 @@ class Measured:
         *,
         patchy: bool,
     ) -> None:
-        """`residual` is `(detector, channel, sample)`. The others are for `noise_level`."""
+        """`residual` is `(detector, channel, sample)`. The noise level is at least `lowest`.
+
+        Loud patches keep a level of their own if `patchy`. A joint fit does without: it would cling
+        to the part of a track that it fits already.
+        """
         chunking, own = model.chunking, sites_of(model.network)[site]
         self._chunking, self._grid = chunking, Grid.of(chunking, index)
         peak = np.float32(1 / math.sqrt(1 - 5 / 8 * chunking.window.taper))
@@ -158,7 +164,8 @@ class Measured:
         usable = self._usable(model)
         expected = 4 * (self._grid.frames(self._variance) @ gaussian)[:, None] * usable
         power = np.square(np.abs(self._transforms)).sum(axis=0) * usable
-        self._weights = usable / noise_level(power, expected, lowest, patchy=patchy)
+        region, self._excess = noise_level(power, expected, lowest)
+        self._weights = usable / _unpooled(region * self._excess if patchy else region, power.shape)
 
     def _usable(self, model: TrackModel) -> Array:
         """1 in the bins of the passband's flat part, and 0 outside it and in notches."""
@@ -167,7 +174,9 @@ class Measured:
         spacing = frequencies[1] - frequencies[0]
         usable = (frequencies >= passband[1]) & (frequencies <= passband[2])
         if model.weights is not None:
-            usable &= outside(merged(model.weights.notches + [-spacing, spacing]), frequencies)
+            usable &= outside(
+                merged(model.weights.notches + spacing * np.array([-1, 1])), frequencies
+            )
         return usable.astype(np.float32)
 
     def residual(self) -> Residual:
@@ -178,22 +187,35 @@ class Measured:
         cells[..., 4] = self._weights * self._mask[:, None]
         return Residual(self._grid, cells, self._grid.series(weighted, self._chunking.samples))
 
+    def _loudest_patch(self) -> Array:
+        row, column = np.unravel_index(self._excess.argmax(), self._excess.shape)
+        grid, level = self._grid, _LOUD_PATCH * self._excess[row, column]
+        time = grid.start + (_POOL * row + _POOL // 2 - 1) * grid.hop * grid.step
+        sigmas = (level ** (1 / 3) - 1) * math.sqrt(9 * _PATCH_NUMBERS / 2)
+        return np.array(
+            [(level - 1) * _PATCH_NUMBERS, sigmas, time, grid.frequencies[_POOL * column]]
+        )
+
     def whitened(self) -> Whitened:
         chunking = self._chunking
         series = self._grid.series(self._transforms * np.sqrt(self._weights), chunking.samples)
         exposure = self._variance.reshape(chunking.segments, -1).mean(axis=1, dtype=float)
         gains = np.array([self._grid.frequencies, self._weights.mean(axis=0)])
-        return Whitened(chunking.first_bin, scipy.fft.fft(series, norm="ortho"), gains, exposure)
+        return Whitened(
+            chunking.first_bin,
+            scipy.fft.fft(series, norm="ortho"),
+            gains,
+            self._loudest_patch(),
+            exposure,
+        )
 
 
-def noise_level(power: Array, expected: Array, lowest: float, *, patchy: bool) -> Array:
-    """N: the local mean of `power` over what the model's noise gives; all `(transform, bin)`.
+def noise_level(power: Array, expected: Array, lowest: float) -> tuple[Array, Array]:
+    """The local mean of `power` over what the model's noise gives, both `(transform, bin)`.
 
-    N is at least `lowest`. A patch counts in its region's level only up to `_LOUD_PATCH` times that
-    level, and keeps one of its own if `patchy`. A joint fit does without that: it would cling to
-    the part of a track that it fits already.
+    Returns, for each pool, its region's level and the factor by which its patch is louder than
+    `_LOUD_PATCH` times that. It counts in a region only up to there. No level is below `lowest`.
     """
-    shape = power.shape
     power, expected = _pooled(power), _pooled(expected)
 
     def mean(values: Array, size: tuple[int, int]) -> Array:
@@ -205,8 +227,15 @@ def noise_level(power: Array, expected: Array, lowest: float, *, patchy: bool) -
     for _ in range(2):
         excess = np.maximum(patches / (_LOUD_PATCH * region), 1)
         region = np.maximum(mean(power / excess, _REGION), lowest)
-    level = (region * excess if patchy else region).astype(np.float32)
-    return level.repeat(_POOL, axis=1).repeat(_POOL, axis=0)[: shape[0], : shape[1]]
+    return region, excess
+
+
+def _unpooled(values: Array, shape: tuple[int, ...]) -> Array:
+    return (
+        values.astype(np.float32)
+        .repeat(_POOL, axis=1)
+        .repeat(_POOL, axis=0)[: shape[0], : shape[1]]
+    )
 
 
 def _pooled(values: Array) -> Array:

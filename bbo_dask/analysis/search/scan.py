@@ -35,12 +35,8 @@ from bbo_dask.sources.waveform import Chirp, time_to_coalescence
 
 # `power` is the SNR² summed over segments and sites, and `significance` the same in σ of the noise.
 # The pair sees `frequency` and `drift` at `time`, and the chirp was summed from `start` to `stop`.
-TRIGGER = np.dtype(
-    [
-        (name, float)
-        for name in "power significance time frequency drift start stop segments kx ky".split()
-    ]
-)
+_CHIRP = "time", "frequency", "drift", "start", "stop"
+TRIGGER = np.dtype([(name, float) for name in (*stack_kernel.COLUMNS[2:], *_CHIRP)])
 
 # Noise may pass the pair's threshold, and both, so often for each template. Far fewer triggers are
 # left after merging, and following one takes as long as scanning 1e4 templates.
@@ -59,7 +55,7 @@ class Stretch(NamedTuple):
     chunks: Sequence[Sequence[Whitened]]  # [chunk][site]
 
     def series(self, low: float, high: float) -> tuple[Array, float]:
-        """The band in Hz as unit noise in time, `(site, mode, sample)`, and its lowest frequency."""
+        """A band in Hz as unit noise in time, `(site, mode, sample)`, and its base frequency."""
         length = self.duration / len(self.chunks)
         first = math.floor(low * length)
         count = scipy.fft.next_fast_len(math.ceil(high * length) - first + 2, real=True)
@@ -114,7 +110,7 @@ def merged_triggers(lists: Sequence[Array]) -> Array:
     triggers = np.concatenate([np.empty(0, TRIGGER), *lists])
     triggers = triggers[np.argsort(-triggers["significance"], kind="stable")]
     span = triggers["stop"] - triggers["start"]
-    own = (triggers[name] for name in ("time", "frequency", "drift", "start", "stop"))
+    own = (triggers[name] for name in _CHIRP)
     width = 1.5 * triggers["segments"] / span
     return triggers[distinct(len(span), close_pairs(Tracks(*own), width, triggers["significance"]))]
 
@@ -138,7 +134,7 @@ def _triggers(peaks: Array, **columns: Array | float) -> Array:
     triggers = np.empty(len(peaks), TRIGGER)
     for name, values in columns.items():
         triggers[name] = values
-    for name in ("power", "significance", "segments", "kx", "ky"):
+    for name in stack_kernel.COLUMNS[2:]:
         triggers[name] = peaks[:, stack_kernel.COLUMNS.index(name)]
     return triggers
 
@@ -182,7 +178,7 @@ def _stacked(tile: StackedTile, stretch: Stretch) -> list[Array]:
     series, base = stretch.series(tile.low, tile.high + tile.width / 2)
     step = stretch.duration / series.shape[-1]
     # Zeros on both sides, for the segments that reach beyond the data.
-    longest = tile.width / newtonian_drift(tile.lightest, tile.low)
+    longest = tile.width / float(newtonian_drift(tile.lightest, tile.low))
     before = math.ceil((min(longest, stretch.duration) / 2 + 2 / tile.width) / step)
     size = scipy.fft.next_fast_len(series.shape[-1] + 2 * before)
     period, origin = size * step, stretch.start - before * step

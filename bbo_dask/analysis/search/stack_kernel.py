@@ -31,8 +31,8 @@ def matched_powers(
 ) -> None:
     """P = Σ_modes |Σ_n `bins` · `factors` · e^{2πi np/2N}|² − 4 `variance`, for 0 ≤ p < 2N.
 
-    `bins` are `(site, N, mode)`, and P is `out[site, segment]`. `plan` is that of an FFT of length N,
-    whose four channels are the two modes at the even and at the odd p.
+    `bins` are `(site, N, mode)`, and P is `out[site, segment]`. `plan` is that of an FFT of length
+    N, whose four channels are the two modes at the even and at the odd p.
     """
     steps, twiddles, positions, halves = plan
     work = np.empty((len(factors), 4), dtype=np.complex64)
@@ -59,7 +59,7 @@ def matched_powers(
 
 @compiled
 def chirp_factors(count: int, second: float, third: float, fourth: float) -> Array:
-    """exp(i (`second` n² + `third` n³ + `fourth` n⁴)), with n counted from the middle of `count`."""
+    """exp(i (`second` n² + `third` n³ + `fourth` n⁴)), for `count` values of n about 0."""
     factors = np.empty(count, dtype=np.complex64)
     for place in range(count):
         n = place - (count - 1) / 2
@@ -154,7 +154,7 @@ def _best_direction(
                 for column in range(2 * reach + 1):
                     place = min(max(int(first + lever.real * column), 0), last)
                     sums[column] += min(values[np.uint64(place)], cap)
-        column = np.argmax(sums[: 2 * reach + 1])
+        column = int(np.argmax(sums[: 2 * reach + 1]))
         if sums[column] > best:
             best, kx, ky = sums[column], (column - reach) / count, row / count
     return best, kx, ky

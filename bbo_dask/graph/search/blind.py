@@ -20,7 +20,7 @@ from bbo_dask.graph.data.simulated_chunks import SimulatedChunks
 from bbo_dask.graph.plan import Data, Plan, Precomputed
 from bbo_dask.graph.representations.spectra import SpectralContent
 from bbo_dask.graph.runners import Eager, Runner
-from bbo_dask.graph.search.rounds import Search
+from bbo_dask.graph.search.search import Search
 from bbo_dask.graph.search.simulated import BlindChunks, from_chunks, from_spectrum
 from bbo_dask.instrument.background_noise import BackgroundNoise
 from bbo_dask.signals.chunking import Chunking

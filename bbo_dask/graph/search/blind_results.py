@@ -15,7 +15,7 @@ from bbo_dask.graph.data.simulated import Experiment
 from bbo_dask.graph.estimate.results import catalog_group, mimicked_omega, over_binaries, run_result
 from bbo_dask.graph.runners import Eager, Runner
 from bbo_dask.graph.search.blind import BlindOutcome
-from bbo_dask.graph.search.rounds import Search
+from bbo_dask.graph.search.search import Search
 from bbo_dask.signals.status import POOR_FIT
 from bbo_dask.simulation.matching import Matching, match
 from bbo_dask.sources.gwtc import POPULATIONS

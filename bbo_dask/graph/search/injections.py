@@ -64,10 +64,12 @@ def estimate_missed(
     if not importance.any():
         return Missed(0.0, 0.0)
     numbers = 4 * len(passes.nothing().phases.T) * window.stop * bank.frequencies[0] / 2
-    count = min(int(np.clip(numbers / _NUMBERS_EACH, *_INJECTIONS)), np.count_nonzero(importance))
+    count = int(
+        np.clip(numbers / _NUMBERS_EACH, *_INJECTIONS).clip(0, np.count_nonzero(importance))
+    )
     # Without replacement, since two injections on one track would hide each other.
     chosen = np.argsort(-np.log(importance + 1e-300) / 2 - rng.gumbel(size=len(rows)))[:count]
-    wanted = np.exp(rng.uniform(*np.log(INJECTED_SNRS), count))
+    wanted = np.exp(rng.uniform(np.log(INJECTED_SNRS[0]), np.log(INJECTED_SNRS[1]), count))
     injected = _scaled(seen.take(chosen), wanted / snr[rows[chosen]].clip(1e-300))
 
     everything = Found.join([found, _scaled(injected, -np.ones(count))])

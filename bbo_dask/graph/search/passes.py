@@ -7,8 +7,8 @@ and all sums are taken in a fixed order, so the number of workers changes no can
 
 from collections.abc import Callable
 from functools import partial
-from itertools import compress, islice
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -26,25 +26,17 @@ from bbo_dask.analysis.search.scan import TRIGGER, Stretch, merged_triggers, sca
 from bbo_dask.arrays import Array, batches
 from bbo_dask.graph.representations.track_layout import members
 from bbo_dask.graph.runners import Eager
+from bbo_dask.graph.search.search import SHARD, SearchData
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.orbits import ORBIT_RADIUS
 from bbo_dask.sources.binaries import FitCoordinates
 
-SHARD = 1024  # binaries or triggers in a task, at most
 _SMALLEST_SHARD, _FEWEST_SHARDS = 128, 8
 _SAME_TRACK = 3.0  # in 1/span Hz: of new binaries that the pair sees so, the fainter waits a round
 _GHOST = 0.08  # of `Found.contradicted`
 _GHOST_TRACK = 100.0  # in 1/span Hz
 
 Maps = list[list[Any]]  # [chunk][site]: handles of a `Residual` and, if asked for, a `Whitened`
-
-
-class SearchData(NamedTuple):
-    """The data of a search, in chunks that cover its band."""
-
-    model: TrackModel
-    samples: list[Any]  # handles of `(detector, 2, sample)`: whitened, tapered and masked
-    recorded: bool  # whether they were filtered; if not, binaries follow the passband's ramps
 
 
 def _measured(
@@ -76,8 +68,8 @@ def _scan(tiles: list[Tile], stretch: Stretch, chunks: list[list[Whitened]]) -> 
     return scan(tiles, stretch._replace(chunks=chunks))
 
 
-def _gains(maps: tuple[Residual, Whitened]) -> Array:
-    return maps[1].gains
+def _summary(maps: tuple[Residual, Whitened]) -> tuple[Array, Array]:
+    return maps[1].gains, maps[1].patch
 
 
 def _follow(follow_up: FollowUp, limits: Array, triggers: Array, maps: Maps) -> Found:
@@ -139,10 +131,24 @@ class Passes:
     def _limits(self, stretch: range) -> Array:
         return np.array([stretch.start, stretch.stop]) * self._chunking.duration
 
+    def _summaries(self, maps: Maps) -> list[tuple[Array, Array]]:
+        return self.cluster.fetch(
+            [self.cluster.submit("search-noise", _summary, own[0]) for own in maps]
+        )
+
+    def loud_patches(self, maps: Maps) -> Array:
+        """As triggers, the pair's loudest patch in each chunk, which no template need match."""
+        patches = np.zeros(len(maps), TRIGGER)
+        columns = np.transpose([patch for _, patch in self._summaries(maps)])
+        for name, values in zip(
+            ("power", "significance", "time", "frequency"), columns, strict=True
+        ):
+            patches[name] = values
+        return patches
+
     def gains(self, maps: Maps) -> Array:
         """The pair's mean weight w in each tile of the bank."""
-        own = [self.cluster.submit("search-gains", _gains, chunk[0]) for chunk in maps]
-        frequencies, gains = np.mean(self.cluster.fetch(own), axis=0)
+        frequencies, gains = np.mean([gains for gains, _ in self._summaries(maps)], axis=0)
         inside = [np.linspace(tile.low, tile.high, 50) for tile in self.follow_up.bank.tiles]
         return np.interp(inside, frequencies, gains).mean(axis=1)
 
@@ -152,7 +158,8 @@ class Passes:
         times = np.linspace(start, stop, 7)[1:-1].ravel()
         chirps = binaries.parameters().take(np.tile(np.arange(found.size), 5)).chirp(times)
         bank = self.follow_up.bank
-        return list(compress(bank.tiles, bank.tiles_at(*chirps.frequency_and_drift()).any(axis=1)))
+        inside = bank.tiles_at(*chirps.frequency_and_drift())
+        return [tile for tile, own in zip(bank.tiles, inside, strict=True) if own.any()]
 
     def triggers(self, maps: Maps, tiles: list[Tile]) -> list[Array]:
         """Scan each stretch with those `tiles`."""
@@ -171,11 +178,11 @@ class Passes:
         return [merged_triggers(list(islice(found, len(parts)))) for _ in self.stretches]
 
     def follow(self, triggers: list[Array], maps: Maps) -> Found:
-        """The new binaries that the `triggers` of each stretch lead to, fitted over all the data."""
+        """The new binaries from the `triggers` of each stretch, fitted over all the data."""
 
         def arguments(item: tuple[range, Array]) -> tuple[Any, ...]:
             stretch, own = item
-            limits = self._limits(stretch) + [-ORBIT_RADIUS, ORBIT_RADIUS]
+            limits = self._limits(stretch) + ORBIT_RADIUS * np.array([-1, 1])
             return limits, own, maps[stretch.start : stretch.stop]
 
         items = []

@@ -18,7 +18,7 @@ from bbo_dask.graph.fit.weights import WeightedFit
 from bbo_dask.graph.plan import Plan, Stage
 from bbo_dask.graph.representations.track_layout import TrackLayout, opened
 from bbo_dask.graph.runners import Eager
-from bbo_dask.graph.search.rounds import SearchData
+from bbo_dask.graph.search.search import SearchData
 from bbo_dask.io.recording import Recording
 
 _MOST_SCANS = 8  # each gates the glitches within a factor of 1000 of the loudest

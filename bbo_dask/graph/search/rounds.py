@@ -8,7 +8,6 @@ under that lower noise. The last round is one that finds next to nothing.
 
 import logging
 import time
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -16,23 +15,17 @@ import numpy as np
 
 from bbo_dask.analysis.estimate.correlation import Correlator
 from bbo_dask.analysis.search.agenda import Agenda, varied
-from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.candidates import SearchResult
 from bbo_dask.analysis.search.follow_up import FollowUp
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.arrays import Array
-from bbo_dask.execution.budget import Budget
-from bbo_dask.graph.representations.budget import PROCESS_BYTES
 from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search.injections import estimate_missed
 from bbo_dask.graph.search.joint_passes import RESTING, refitted, settled
-from bbo_dask.graph.search.passes import SHARD, Passes, SearchData
-from bbo_dask.instrument.network import Network
-from bbo_dask.signals.chunking import Chunking
+from bbo_dask.graph.search.passes import Passes
+from bbo_dask.graph.search.search import Search, SearchData
 from bbo_dask.sources.binaries import FitCoordinates
-
-__all__ = ["Search", "SearchData"]
 
 logger = logging.getLogger("bbo_dask")
 
@@ -46,8 +39,6 @@ _NEAR = 30.0  # in 1/span Hz: tracks so near may spoil each other's fits
 _SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
 _TRIES = 4, 2  # times that a binary is sought again: among few, and in a crowd
 _FEW_SPOILT = 2e-3  # of the binaries, which are not worth a scan of the whole bank
-# CPU seconds on one core of 2025, over all rounds; docs/guides/search.md has the runs.
-_PER_TEMPLATE, _PER_BINARY = 3e-8, (0.01, 1e-8)  # the last for each second of the observation
 
 
 class _State(NamedTuple):
@@ -75,71 +66,41 @@ class _State(NamedTuple):
         return cls(*own, triggers.view(TRIGGER), rounds, most, bool(ended), bool(cut_short))
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    """All that a search knows besides its data."""
+class Rounds:
+    """One search of one set of data."""
 
-    network: Network
-    bank: Bank
-    false_alarm_rate: float
-    max_binaries: int
+    def __init__(
+        self, search: Search, cluster: Eager, data: SearchData, correlator: Correlator
+    ) -> None:
+        self._search, self._correlator, window = search, correlator, data.model.chunking.window
+        follow_up = FollowUp(search.network, window, search.bank, search.false_alarm_rate)
+        self._passes = Passes(cluster, data, follow_up)
 
-    def _rounds(self, binaries: int) -> float:
-        """How many to expect."""
-        return 2 + np.log2(1 + binaries / 100).item()
-
-    def seconds(self, binaries: int) -> float:
-        """The estimated CPU time in s, if the band holds so many binaries."""
-        each = _PER_BINARY[0] + _PER_BINARY[1] * min(self.bank.window.stop, 4e6)
-        return self._rounds(binaries) * _PER_TEMPLATE * self.bank.templates + each * binaries
-
-    def budget(self, chunking: Chunking, binaries: int) -> Budget:
-        sites, chunks = len(self.network.sites()), chunking.chunks
-        each_round = chunks * (len(self.bank.parts(self.bank.tiles)) + 4 * sites) + 12 * (
-            1 + binaries // SHARD
-        )
-        chunk = chunking.samples * (16 * len(self.network.detectors) + 112 * sites)
-        return Budget(
-            round(self._rounds(binaries) * each_round),
-            PROCESS_BYTES + 2 * chunk + 600 * chunking.samples,
-            chunks * chunk,
-            "narrow search.frequencies, or search a shorter span of data",
-        )
-
-    def run(
-        self, cluster: Eager, data: SearchData, correlator: Correlator, label: str | None = "search"
-    ) -> SearchResult:
-        """Search the `data` for the binaries that matter to the `correlator`, and those around them.
-
-        Each round is stored under the `label`, and a new call goes on from it.
-        """
-        window = data.model.chunking.window
-        passes = Passes(
-            cluster, data, FollowUp(self.network, window, self.bank, self.false_alarm_rate)
-        )
-        state, stage = (
-            _State(passes.nothing(), passes.nothing(), Agenda.fresh(self.bank)),
-            f"{label}-binaries",
-        )
-        if label is not None and (stored := cluster.checkpoints.find(stage)) is not None:
+    def run(self, stage: str) -> SearchResult:
+        """Go on from the stored `stage`, if there is one, and store each round there."""
+        cluster, nothing = self._passes.cluster, self._passes.nothing()
+        state = _State(nothing, nothing, Agenda.fresh(self._search.bank))
+        if (stored := cluster.checkpoints.find(stage)) is not None:
             state = _State.from_arrays(stored)
             logger.info("Resuming: the search has finished %d rounds", state.rounds)
         while not state.ended:
             began, before = time.monotonic(), state
-            state = self._round(passes, state, correlator.band)
-            if label is not None and state.found.size:
+            state = self._round(state)
+            if state.found.size:
                 cluster.checkpoints.put(stage, state.arrays())
             if cluster.progress:
                 _report(before, state, time.monotonic() - began)
-        return self._result(passes, state, correlator)
+        return self._result(state)
 
-    def _round(self, passes: Passes, state: _State, band: tuple[float, float]) -> _State:
-        found, network = state.found, self.network
+    def _round(self, state: _State) -> _State:
+        passes, found = self._passes, state.found
+        network, bank = self._search.network, self._search.bank
         maps = passes.residual(found, scanned=True)
         gains = passes.gains(maps)
-        due = state.agenda.due(self.bank, gains)
-        triggers = passes.triggers(maps, varied(self.bank, due, gains, state.rounds))
+        due = state.agenda.due(bank, gains)
+        triggers = passes.triggers(maps, varied(bank, due, gains, state.rounds))
         new = passes.follow(triggers, maps)
+        triggers.append(passes.loud_patches(maps))
         if found.size > _CROWD:
             # A pass over a crowd is dear, so the scan's residual serves one too.
             turn = (np.arange(found.size) + state.rounds) % _REST == 0
@@ -149,32 +110,43 @@ class Search:
             new = new.take(~new.repeats(mended, network, _NEAR))
         del maps
 
-        new = new.in_place_of(state.benched, network)
-        room = self.max_binaries - found.size
-        cut_short = new.size > room or state.rounds + 1 == _MOST_ROUNDS
+        new, room = new.in_place_of(state.benched, network), self._search.max_binaries - found.size
+        cut_short = new.size > room
         found = settled(passes, Found.join([found, new.take(slice(room))]), *_SETTLING)
         found.figures["age"] += 1
-        matter = _matter(found, band)
-        quiet = matter - state.most <= _FEW * state.most
-        found, benched = self._benched(passes, found, not cut_short, quiet, state.rounds)
-        if ended := cut_short or (quiet and bool(due.all()) and not benched.size):
+        in_band, benched = self._in_band(found), found.take(slice(0))
+        quiet = in_band - state.most <= _FEW * state.most
+        if not (ended := cut_short or state.rounds + 1 == _MOST_ROUNDS):
+            found, benched = self._benched(found, quiet, state.rounds)
+            fresh = np.sum((found.contradicted > _SPOILT) & (found.figures["age"] == 1))
+            waiting = benched.size or fresh > _FEW_SPOILT * found.size
+            ended = quiet and bool(due.all()) and not waiting
+        if ended:
             found = settled(passes, found, *_LAST)
-        logger.debug(
-            "tiles %d new %d benched %d matter %d spoilt %d",
-            due.sum(),
-            new.size,
-            benched.size,
-            matter,
-            (found.contradicted > _SPOILT).sum(),
-        )
-        agenda = state.agenda.after(self.bank, due, gains, new)
-        agenda = Agenda.fresh(self.bank) if quiet or benched.size else agenda
-        counts = state.rounds + 1, max(state.most, matter), ended, cut_short
+            triggers = self._left(found) if new.size and found.size <= _CROWD else triggers
+        agenda = state.agenda.after(bank, due, gains, new)
+        agenda = Agenda.fresh(bank) if quiet or benched.size else agenda
+        counts = state.rounds + 1, max(state.most, in_band), ended, cut_short
         return _State(found, benched, agenda, np.concatenate(triggers), *counts)
 
-    def _benched(
-        self, passes: Passes, found: Found, allowed: bool, quiet: bool, rounds: int
-    ) -> tuple[Found, Found]:
+    def _in_band(self, found: Found) -> int:
+        """How many of the binaries come into the correlation's band."""
+        elapsed, (low, high) = (
+            found.spans.T - found.binaries.reference_time[:, None],
+            self._correlator.band,
+        )
+        first, last = found.binaries.chirp.evolve(elapsed)[1].T / (2 * np.pi)
+        return int(np.sum((last > low) & (first < high)))
+
+    def _left(self, found: Found) -> list[Array]:
+        """The triggers that the binaries leave."""
+        maps = self._passes.residual(found, scanned=True)
+        return [
+            *self._passes.triggers(maps, self._search.bank.tiles),
+            self._passes.loud_patches(maps),
+        ]
+
+    def _benched(self, found: Found, quiet: bool, rounds: int) -> tuple[Found, Found]:
         """The binaries that stay, and those that the data contradict and that are sought again.
 
         One that was found under far more confusion may have a wrong direction. Each is retried only
@@ -183,39 +155,36 @@ class Search:
         crowd, figures = found.size > _CROWD, found.figures
         spoilt = found.contradicted > _SPOILT
         # A new one gets a round in which a neighbour that spoils its fit may be found.
-        benched = spoilt & ((figures["age"] > 1) | quiet) & (quiet or rounds % _REST == 2)
+        benched = spoilt & (figures["age"] > 1) & (quiet or rounds % _REST == 2)
         # Of two that share a track and do not fit it, the later was found with more knowledge.
-        older, younger = found.superseded(self.network, spoilt & (not crowd))
-        benched = (older | (benched & ~younger)) & (figures["tries"] < _TRIES[crowd]) & allowed
+        older, younger = found.superseded(self._search.network, spoilt & (not crowd))
+        benched = (older | (benched & ~younger)) & (figures["tries"] < _TRIES[crowd])
         if benched.sum() <= _FEW_SPOILT * found.size:
             return found, found.take(slice(0))
         figures["tries"] += benched
         figures["change"][younger] = figures["power"][younger]
         staying = found.take(~benched)
-        return settled(passes, staying, *_SETTLING) if older.any() else staying, found.take(benched)
+        return settled(self._passes, staying, *_SETTLING) if older.any() else staying, found.take(
+            benched
+        )
 
-    def _result(self, passes: Passes, state: _State, correlator: Correlator) -> SearchResult:
-        found = state.found.loudest_first()
-        crowding, binaries, missed = found.crowding(self.bank.window.stop), found.binaries, None
-        covariance = np.empty((0, binaries.dimension, binaries.dimension))
+    def _result(self, state: _State) -> SearchResult:
+        passes, found, missed = self._passes, state.found.loudest_first(), None
+        binaries, size = found.binaries, found.binaries.dimension
+        covariance = np.empty((0, size, size))
         if found.size:
-            maps = passes.residual(found)
-            pieces, back = passes.over(
-                found, maps, lambda own, _: partial(passes.follow_up.finished, own)
-            )
+            maps, finished = passes.residual(found), passes.follow_up.finished
+            pieces, back = passes.over(found, maps, lambda own, _: partial(finished, own))
             binaries = FitCoordinates.join(own for own, _ in pieces).take(back)
             covariance = np.concatenate([own for _, own in pieces])[back]
-            if not state.cut_short:
-                missed = estimate_missed(passes, correlator, found, binaries, covariance, maps)
-        own = state.triggers, state.rounds, state.cut_short
-        return SearchResult.of(found, binaries, covariance, crowding, *own)._replace(missed=missed)
-
-
-def _matter(found: Found, band: tuple[float, float]) -> int:
-    """How many of the binaries come into a `band` in Hz."""
-    elapsed = found.spans.T - found.binaries.reference_time[:, None]
-    first, last = found.binaries.chirp.evolve(elapsed)[1].T / (2 * np.pi)
-    return int(np.sum((last > band[0]) & (first < band[1])))
+        if found.size and not state.cut_short:
+            missed = estimate_missed(passes, self._correlator, found, binaries, covariance, maps)
+        crowding, own = (
+            found.crowding(self._search.bank.window.stop),
+            (state.rounds, state.cut_short),
+        )
+        result = SearchResult.of(found, binaries, covariance, crowding, state.triggers, *own)
+        return result._replace(missed=missed)
 
 
 def _report(before: _State, state: _State, seconds: float) -> None:

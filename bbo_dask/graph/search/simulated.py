@@ -11,7 +11,7 @@ from bbo_dask.graph.data.simulated_chunks import SimulatedChunks
 from bbo_dask.graph.exchange import trimmed, unchanged
 from bbo_dask.graph.representations.track_layout import TrackLayout, members
 from bbo_dask.graph.runners import Eager
-from bbo_dask.graph.search.rounds import SearchData
+from bbo_dask.graph.search.search import SearchData
 from bbo_dask.instrument.spectrum import Spectrum
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.simulation import blind_chunks
