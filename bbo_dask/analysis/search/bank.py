@@ -45,7 +45,7 @@ def newtonian_drift(chirp_mass: Array | float, frequency: Array | float) -> Arra
 
 
 class CoherentTile(NamedTuple):
-    """Chirps whose frequency in the middle of the data lies from `low` to `high` Hz."""
+    """Chirps that come between `low` and `high` Hz."""
 
     low: float
     high: float

@@ -165,6 +165,7 @@ class Measured:
         expected = 4 * (self._grid.frames(self._variance) @ gaussian)[:, None] * usable
         power = np.square(np.abs(self._transforms)).sum(axis=0) * usable
         region, self._excess = noise_level(power, expected, lowest)
+        self._well_seen = (pooled := _pooled(expected)) > pooled.max() / 2
         self._weights = usable / _unpooled(region * self._excess if patchy else region, power.shape)
 
     def _usable(self, model: TrackModel) -> Array:
@@ -188,8 +189,9 @@ class Measured:
         return Residual(self._grid, cells, self._grid.series(weighted, self._chunking.samples))
 
     def _loudest_patch(self) -> Array:
-        row, column = np.unravel_index(self._excess.argmax(), self._excess.shape)
-        grid, level = self._grid, _LOUD_PATCH * self._excess[row, column]
+        excess = np.where(self._well_seen, self._excess, 1)  # an edge spreads what is loud
+        row, column = np.unravel_index(excess.argmax(), excess.shape)
+        grid, level = self._grid, _LOUD_PATCH * excess[row, column]
         time = grid.start + (_POOL * row + _POOL // 2 - 1) * grid.hop * grid.step
         sigmas = (level ** (1 / 3) - 1) * math.sqrt(9 * _PATCH_NUMBERS / 2)
         return np.array(

@@ -142,7 +142,7 @@ def _triggers(peaks: Array, **columns: Array | float) -> Array:
 def _coherent(tile: CoherentTile, stretch: Stretch) -> list[Array]:
     duration, baselines = stretch.duration, stretch.baselines
     doppler = 2 * ORBIT_RADIUS * (tile.fastest + ORBITAL_RATE * tile.high)
-    margin = 0.6 * tile.fastest * duration + doppler + 4 / duration
+    margin = 1.1 * tile.fastest * duration + doppler + 4 / duration
     series, base = stretch.series(tile.low - margin, tile.high + margin)
     count, middle = series.shape[-1], stretch.start + duration / 2
     step = duration / count
@@ -169,7 +169,8 @@ def _coherent(tile: CoherentTile, stretch: Stretch) -> list[Array]:
         own = _triggers(
             peaks, time=middle, frequency=frequency, drift=drift, start=start, stop=stop
         )
-        found.append(own[np.abs(np.clip(frequency, *tile[:2]) - frequency) <= 2 * spacing])
+        reach = 2 * spacing + drift * duration / 2  # of a chirp that only begins or ends inside
+        found.append(own[np.abs(np.clip(frequency, *tile[:2]) - frequency) <= reach])
     return found
 
 
