@@ -18,7 +18,7 @@ import scipy
 
 from bbo_dask.analysis.estimate.correlation import Correlator
 from bbo_dask.analysis.search.bank import EQUAL_MASSES
-from bbo_dask.arrays import Array, batches, ratio
+from bbo_dask.arrays import Array, batches
 from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.signals.tracks import tracks_by_site
@@ -32,7 +32,8 @@ INJECTED_SNRS = 7.0, 24.0  # over the measured noise
 _MASS_STEP = 0.15  # in ln M_c, between the kinds of twins
 _TWINS = 200, 1200  # of each kind: for few candidates, and for many
 _CURVE, _CURVE_WIDTHS = np.log([12.0, 0.12]), np.array([0.4, 0.7])  # ln ρ½ and ln width: the prior
-_DISTANCES = 24  # at which each kind is tabulated
+_DISTANCES, _DISTANCE_STEP = 40, 0.07  # at which each kind is tabulated; and in ln D
+_DECONVOLUTIONS = 50
 _INCLINATIONS = (np.arange(40) + 0.5) / 40  # |cos ι|
 _RARE = 0.25  # ⟨c⟩, below which a kind is seldom found
 _LEAST_CHANCE = 0.02
@@ -58,7 +59,9 @@ class Twins(NamedTuple):
     def draw(cls, rng: np.random.Generator, found: SourceParameters, window: Window) -> "Twins":
         """Of the kinds that were `found`, passing through the `window`'s passband."""
         assert window.passband is not None
-        masses = np.exp(_MASS_STEP * np.unique(np.rint(np.log(found.chirp_mass) / _MASS_STEP)))
+        logs = np.log(found.chirp_mass)
+        kind = np.unique(np.rint(logs / _MASS_STEP), return_inverse=True)[1]
+        masses = np.exp(np.bincount(kind, logs) / np.bincount(kind))
         mass = np.repeat(masses, np.clip(len(found.phase) // 10, *_TWINS))
         eta = np.full(len(mass), EQUAL_MASSES)
         edges = np.minimum(np.array(window.passband[1:3])[:, None], inspiral_limit(mass, eta))
@@ -108,7 +111,7 @@ def fitted_curve(snr: Array, recovered: Array) -> Array:
 
 
 def distances(binaries: FitCoordinates, covariance: Array) -> tuple[Array, Array]:
-    """Each binary's distance in Mpc at each of `_INCLINATIONS`, and their posterior weights.
+    """Each binary's distance in Mpc at each of `_INCLINATIONS`, and the likelihood of each.
 
     The circular polarisations are A (1 ± cos ι)². The weaker is mostly noise in a binary that is
     nearly face-on, whose best fit is therefore too near by a third.
@@ -139,14 +142,25 @@ class Census:
         kind = np.abs(np.log(mass[:, None] / twins.masses)).argmin(axis=1)
         distance, weights = distances(binaries, covariance)
         places = np.log(distance * (twins.masses[kind] / mass)[:, None] ** (5 / 6))
-        self._counts, self._distances = np.zeros((2, len(twins.masses), _DISTANCES))
-        for index, (counts, grid) in enumerate(zip(self._counts, self._distances, strict=True)):
-            own, shares = places[kind == index].ravel(), weights[kind == index].ravel()
-            # The near ones have no faint twins, and share the first cell.
-            cell = np.maximum(_DISTANCES - 1 - ((own.max() - own) / 0.1).astype(int), 0)
-            counts += np.bincount(cell, shares, _DISTANCES)
-            grid += np.exp(ratio(np.bincount(cell, shares * own, _DISTANCES), counts))
+        # The near ones have no faint twins, and share a kind's first cell.
+        farthest = np.full(len(twins.masses), -np.inf)
+        np.maximum.at(farthest, kind, places.max(axis=1))
+        steps = ((farthest[kind, None] - places) / _DISTANCE_STEP).astype(int)
+        cells = kind[:, None] * _DISTANCES + np.maximum(_DISTANCES - 1 - steps, 0)
+        below = _DISTANCE_STEP * (np.arange(_DISTANCES)[::-1] + 0.5)
+        self._distances = np.exp(np.nan_to_num(farthest, neginf=0)[:, None] - below)
         self._snr, self._omega = (each.reshape(len(twins.masses), 1, -1) for each in (snr, omega))
+
+        # The distances' errors would spread the population outwards, where much more is missed. So
+        # its own distribution is their prior, by expectation and maximisation.
+        found = self._sums(_CURVE, slice(None))[0].clip(_LEAST_CHANCE).ravel()
+        prior = np.ones(len(found))
+        for _ in range(_DECONVOLUTIONS):
+            shares = weights * prior[cells]
+            shares /= shares.sum(axis=1, keepdims=True)
+            counts = np.bincount(cells.ravel(), shares.ravel(), len(found))
+            prior = counts / found + 1e-100
+        self._counts = counts.reshape(self._distances.shape)
 
     def importance(self) -> Array:
         """Each twin's share in what is missed, by a poor curve, `(kind · twin,)`."""
