@@ -70,7 +70,7 @@ class Experiment:
 
     @property
     def is_modelled(self) -> bool:
-        """Whether the candidates are the whole signal. Templates leave out faint harmonics."""
+        """Whether the candidates are the whole signal. Templates leave out faint lines."""
         return self.truth.effects == self.plan.candidates.effects and self.truth.lines is None
 
     def chunks(self, index: int, omega: float | None) -> SimulatedChunks:

@@ -32,7 +32,7 @@ def _unmodelled(
     """The `Unmodelled` samples of chunk `index`, from two lists of shards, each with its route.
 
     Shards of the first hold (population labels, templates at their start, true binaries). Those of
-    the second hold (labels, harmonics that have no template).
+    the second hold (labels, lines that have no template).
     """
 
     def tables(which: int, field: int, label: int) -> list[Any]:

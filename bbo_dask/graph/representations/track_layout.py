@@ -172,7 +172,7 @@ class TrackLayout:
     ) -> list[Any]:
         """For each chunk, a recipe that a task turns into its `Chunk` with `opened`.
 
-        With `for_fit` it has all sites and no faint harmonics; otherwise, only the correlated pair.
+        With `for_fit` it has all sites and no faint lines; otherwise, only the correlated pair.
         """
         exchange, start = self.exchange(cluster), self.starts(cluster)
         return [
