@@ -143,11 +143,17 @@ class FollowUp:
         return self._over(found.take(seen), spans[:, seen])
 
     def snrs(self, found: Found, blocks: Blocks) -> Array:
-        """The binaries' SNRs over the measured noise, as they are."""
+        """The SNR over the measured noise that decides whether each binary is found, as it is.
+
+        A trigger needs both the pair and the network, so this is the geometric mean of the
+        network's SNR and of what the pair's would make it in an average direction.
+        """
         snrs = []
         for rows in batches(found.size, _BATCH):
             template = self._restored(found.take(rows), blocks.take(rows), np.zeros(1))[1]
-            snrs.append(np.sqrt(np.square(np.abs(template)).sum(axis=(1, 2, 3))))
+            powers = np.square(np.abs(template)).sum(axis=(2, 3))
+            pair = powers[:, 0] * len(self.network.detectors) / len(self.network.pair)
+            snrs.append((pair * powers.sum(axis=1)) ** 0.25)
         return np.concatenate(snrs)
 
     def finished(self, found: Found, blocks: Blocks) -> tuple[FitCoordinates, Array]:
@@ -156,8 +162,14 @@ class FollowUp:
         for rows in batches(found.size, _BATCH):
             own = found.take(rows)
             fit, _ = self._restored(own, blocks.take(rows), np.zeros(own.size))
+            binaries.append(fringes.tied(fit, fit.at()))
+            # At the very amplitudes that are reported: their common phase has errors of many turns,
+            # which must not leak into their size.
+            fit, _ = self._restored(
+                self.new(binaries[-1], own.spans), blocks.take(rows), np.zeros(1)
+            )
             point = fit.at()
-            matrix, _ = fit.equations(point, np.arange(own.size))
-            covariances.append(significance.covariance(point, matrix))
-            binaries.append(fringes.tied(fit, point))
+            covariances.append(
+                significance.covariance(point, fit.equations(point, np.arange(own.size))[0])
+            )
         return FitCoordinates.join(binaries), np.concatenate(covariances)

@@ -30,7 +30,7 @@ from bbo_dask.sources.waveform import inspiral_limit, time_to_coalescence
 INJECTED_SNRS = 7.0, 24.0  # over the measured noise
 
 _MASS_STEP = 0.15  # in ln M_c, between the kinds of twins
-_TWINS = 200, 1200  # of each kind: for few candidates, and for many
+_TWINS = 3000, 1200  # in all, at least; and of each kind, at most
 _CURVE, _CURVE_WIDTHS = np.log([12.0, 0.12]), np.array([0.4, 0.7])  # ln ρ½ and ln width: the prior
 _DISTANCES, _DISTANCE_STEP = 40, 0.07  # at which each kind is tabulated; and in ln D
 _DECONVOLUTIONS = 50
@@ -62,7 +62,9 @@ class Twins(NamedTuple):
         logs = np.log(found.chirp_mass)
         kind = np.unique(np.rint(logs / _MASS_STEP), return_inverse=True)[1]
         masses = np.exp(np.bincount(kind, logs) / np.bincount(kind))
-        mass = np.repeat(masses, np.clip(len(found.phase) // 10, *_TWINS))
+        mass = np.repeat(
+            masses, max(_TWINS[0] // len(masses), min(len(found.phase) // 10, _TWINS[1]))
+        )
         eta = np.full(len(mass), EQUAL_MASSES)
         edges = np.minimum(np.array(window.passband[1:3])[:, None], inspiral_limit(mass, eta))
         longest, shortest = time_to_coalescence(mass, eta, edges)

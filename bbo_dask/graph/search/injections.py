@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from bbo_dask.analysis.estimate.correlation import Correlator
+from bbo_dask.analysis.search.agenda import varied
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.missed import INJECTED_SNRS, Census, Missed, Twins, mimicked
 from bbo_dask.analysis.search.spans import within_band
@@ -15,6 +16,7 @@ from bbo_dask.sources.binaries import FitCoordinates, SourceParameters
 
 _INJECTIONS = 8, 600  # the fewest and the most
 _NUMBERS_EACH = 2500  # of the data, for each injection, so that they add a tenth to the noise
+_SCANS, _LONG_SEARCH = 2, 6  # for the injections, after a search of so many rounds
 _RECOVERED = 3.0  # in 1/span Hz, at the pair
 
 
@@ -48,8 +50,9 @@ def estimate_missed(
     binaries: FitCoordinates,
     covariance: Array,
     maps: Maps,
+    rounds: int,
 ) -> Missed:
-    """`binaries` are the `found` ones on their fringes, and `maps` the residual that they leave."""
+    """`binaries` are the `found` ones on their fringes, which leave `maps` after so many `rounds`."""
     # The same draws for all data, so that the same data give the same estimate.
     rng, bank, window = generator(0, "search"), passes.follow_up.bank, passes.follow_up.window
     twins = Twins.draw(rng, binaries.parameters(), window)
@@ -74,7 +77,10 @@ def estimate_missed(
 
     everything = Found.join([found, _scaled(injected, -np.ones(count))])
     maps = passes.residual(everything, scanned=True)
-    tiles = passes.tiles_of(injected)
-    new = passes.follow(passes.triggers(maps, tiles), maps)
-    recovered = injected.repeats(new, passes.follow_up.network, _RECOVERED)
+    gains, recovered = passes.gains(maps), np.zeros(count, dtype=bool)
+    # The search met the faint binaries on the grids of several rounds, and so do these.
+    for number in range(rounds, rounds + (1 if rounds < _LONG_SEARCH else _SCANS)):
+        tiles = varied(bank, passes.tiles_of(injected.take(~recovered)), gains, number)
+        new = passes.follow(passes.triggers(maps, tiles), maps)
+        recovered |= injected.repeats(new, passes.follow_up.network, _RECOVERED)
     return census.missed(rng, _snrs(passes, injected, maps).clip(1e-9), recovered)

@@ -152,14 +152,12 @@ class Passes:
         inside = [np.linspace(tile.low, tile.high, 50) for tile in self.follow_up.bank.tiles]
         return np.interp(inside, frequencies, gains).mean(axis=1)
 
-    def tiles_of(self, found: Found) -> list[Tile]:
-        """The tiles through which those binaries pass."""
+    def tiles_of(self, found: Found) -> Array:
+        """A mask of the tiles through which those binaries pass."""
         binaries, (start, stop) = found.binaries, found.spans
         times = np.linspace(start, stop, 7)[1:-1].ravel()
         chirps = binaries.parameters().take(np.tile(np.arange(found.size), 5)).chirp(times)
-        bank = self.follow_up.bank
-        inside = bank.tiles_at(*chirps.frequency_and_drift())
-        return [tile for tile, own in zip(bank.tiles, inside, strict=True) if own.any()]
+        return np.asarray(self.follow_up.bank.tiles_at(*chirps.frequency_and_drift()).any(axis=1))
 
     def triggers(self, maps: Maps, tiles: list[Tile]) -> list[Array]:
         """Scan each stretch with those `tiles`."""

@@ -178,7 +178,9 @@ class Rounds:
             binaries = FitCoordinates.join(own for own, _ in pieces).take(back)
             covariance = np.concatenate([own for _, own in pieces])[back]
         if found.size and not state.cut_short:
-            missed = estimate_missed(passes, self._correlator, found, binaries, covariance, maps)
+            missed = estimate_missed(
+                passes, self._correlator, found, binaries, covariance, maps, state.rounds
+            )
         crowding, own = (
             found.crowding(self._search.bank.window.stop),
             (state.rounds, state.cut_short),
