@@ -137,7 +137,7 @@ def test_blocks_hold_the_exact_template_across_chunks(bank, row, chunk):
     chunks = [
         [
             Measured(
-                model, index, place, samples[NETWORK.rows(site.channels.detectors)], 1, patchy=False
+                model, index, place, samples[NETWORK.rows(site.channels.detectors)], 1
             ).residual()
             for place, site in enumerate(sites_of(NETWORK))
         ]
@@ -152,15 +152,18 @@ def test_blocks_hold_the_exact_template_across_chunks(bank, row, chunk):
 
 
 @pytest.mark.parametrize("level", [1, 30])
-def test_the_weights_follow_the_noise_and_spare_a_glitch(level):
+def test_the_weights_follow_the_noise_and_the_scan_is_spared_a_glitch(level):
     model, rng = model_of(WIDE), np.random.default_rng(2)
     samples = drawn(model, sky(rng, WIDE, (60, 50, 0.19, 1e-3)), rng).samples[0][:2] * level**0.5
     samples[..., samples.shape[-1] // 4] += 1e3 * level**0.5
-    weights = Measured(model, 0, 0, samples, 0.5, patchy=True).residual().cells[..., 4] * level
+    measured = Measured(model, 0, 0, samples, 0.5)
+    weights = measured.residual().cells[..., 4] * level
     count, bins = len(weights), slice(100, -100)
     # The glitch's patches, a fifth of all, count as 1.5 times the level.
     assert weights[count // 2 : -5, bins].mean() == pytest.approx(1 - 0.2 * 0.5, abs=0.05)
-    assert weights[count // 4, bins].max() < 0.02
+    scanned = measured.whitened()
+    assert np.mean(np.abs(scanned.spectrum) ** 2) < 2 * 1.5
+    assert scanned.patch[1] > 10 and scanned.patch[2] == pytest.approx(2.5e4, abs=1e4)
 
 
 @pytest.mark.parametrize(("bank", "row"), [(NARROW, (1.4, 1.3, 0.3)), (LONG, (3.5, 3.0, 0.245))])
@@ -244,7 +247,7 @@ def test_tracks_go_on_beyond_the_stretch_in_which_they_trigger():
 
 @pytest.fixture(scope="module")
 def crowd():
-    """Binaries whose confusion is three times the noise, and many of which lie under it at first."""
+    """Binaries whose confusion is three times the noise, and many of which lie under it."""
     rng, count = np.random.default_rng(6), 700
     masses, start = rng.uniform(2.8, 4.2, count), rng.uniform(0.23, 0.277, count)
     snr = np.minimum(18 * rng.uniform(size=count) ** -0.55, 300)
@@ -313,7 +316,8 @@ def test_the_missed_omega_is_estimated_from_the_candidates_alone():
     found = searched(bank, truth, rng)
     lost = truth.take(matched(bank, truth, found) < 0)
     true = missed.mimicked(lost, correlator(bank.frequencies), window).sum()
-    assert abs(found.missed.omega - true) < 3 * found.missed.sigma < true
+    assert abs(found.missed.omega - true) < 2 * found.missed.sigma
+    assert found.missed.sigma < found.missed.omega < 3 * true
 
 
 def test_stored_rounds_and_workers_change_no_candidate(client, tmp_path, monkeypatch):

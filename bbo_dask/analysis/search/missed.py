@@ -42,7 +42,7 @@ _FILTER_DURATION = 2e4  # s; the filter is summed on this grid
 
 
 class Missed(NamedTuple):
-    """`sigma` holds the scatter of injections, twins, and both found and missed binaries."""
+    """`sigma` holds the curve's shape, and the scatter of injections, twins and binaries."""
 
     omega: float
     sigma: float
@@ -182,13 +182,17 @@ class Census:
 
     def missed(self, rng: np.random.Generator, snr: Array, recovered: Array) -> Missed:
         """The estimate, from the injections' `snr` and the mask of those `recovered`."""
-        found, omega, squares = self._sums(fitted_curve(snr, recovered), slice(None))
+        best = fitted_curve(snr, recovered)
+        found, omega, squares = self._sums(best, slice(None))
         total, resampled = float(np.sum(self._counts * omega)), []
         for _ in range(_RESAMPLES):
             own, twins = (rng.integers(size, size=size) for size in (len(snr), self._snr.shape[2]))
             curve = fitted_curve(snr[own], recovered[own])
             resampled.append(np.sum(self._counts * self._sums(curve, twins)[1]))
-        sigma = np.sqrt(np.var(resampled) + np.sum(self._counts * (omega**2 + squares)))
+        # The curve's upper tail holds injections that further rounds would have found, so all that
+        # it adds to a sharp threshold is in doubt.
+        tail = total - np.sum(self._counts * self._sums(np.array([best[0], -4.0]), slice(None))[1])
+        sigma = np.sqrt(tail**2 + np.var(resampled) + np.sum(self._counts * (omega**2 + squares)))
         caution = ""
         if np.sum((self._counts * omega)[found < _RARE]) > total / 2:
             caution = (

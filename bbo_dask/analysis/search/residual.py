@@ -6,8 +6,9 @@ The residual r is cut into short Fourier transforms under Gaussian windows,
 
 whose squares add up to a constant. Their power gives the noise level N(t, f) in units of the
 model's, with the confusion of all that is not yet found. Follow-up and fit weigh the data by
-w = 1/N, and the scan whitens them with √w. N also follows what is loud in a small patch, so that a
-loud binary, a line or a glitch raises few triggers on the templates that cross it.
+w = 1/N, and the scan whitens them with √w. The scan also lowers small patches that are loud, so
+that a loud binary, a line or a glitch raises few triggers on the templates that cross it. A fit
+must not: a wrong template would hide its own misfit.
 """
 
 import math
@@ -135,20 +136,9 @@ class Measured:
     """The short transforms of one site's residual, with their weights."""
 
     def __init__(
-        self,
-        model: TrackModel,
-        index: int,
-        site: int,
-        residual: Array,
-        lowest: float,
-        *,
-        patchy: bool,
+        self, model: TrackModel, index: int, site: int, residual: Array, lowest: float
     ) -> None:
-        """`residual` is `(detector, channel, sample)`. The noise level is at least `lowest`.
-
-        Loud patches keep a level of their own if `patchy`. A joint fit does without: it would cling
-        to the part of a track that it fits already.
-        """
+        """`residual` is `(detector, channel, sample)`. The noise level is at least `lowest`."""
         chunking, own = model.chunking, sites_of(model.network)[site]
         self._chunking, self._grid = chunking, Grid.of(chunking, index)
         peak = np.float32(1 / math.sqrt(1 - 5 / 8 * chunking.window.taper))
@@ -166,7 +156,7 @@ class Measured:
         power = np.square(np.abs(self._transforms)).sum(axis=0) * usable
         region, self._excess = noise_level(power, expected, lowest)
         self._well_seen = (pooled := _pooled(expected)) > pooled.max() / 2
-        self._weights = usable / _unpooled(region * self._excess if patchy else region, power.shape)
+        self._weights = usable / _unpooled(region, power.shape)
 
     def _usable(self, model: TrackModel) -> Array:
         """1 in the bins of the passband's flat part, and 0 outside it and in notches."""
@@ -200,7 +190,8 @@ class Measured:
 
     def whitened(self) -> Whitened:
         chunking = self._chunking
-        series = self._grid.series(self._transforms * np.sqrt(self._weights), chunking.samples)
+        weights = self._weights / _unpooled(self._excess, self._weights.shape)
+        series = self._grid.series(self._transforms * np.sqrt(weights), chunking.samples)
         exposure = self._variance.reshape(chunking.segments, -1).mean(axis=1, dtype=float)
         gains = np.array([self._grid.frequencies, self._weights.mean(axis=0)])
         return Whitened(

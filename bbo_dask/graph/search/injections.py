@@ -52,7 +52,7 @@ def estimate_missed(
     maps: Maps,
     rounds: int,
 ) -> Missed:
-    """`binaries` are the `found` ones on their fringes, which leave `maps` after so many `rounds`."""
+    """`binaries` are the `found` ones on their fringes, which leave `maps` after the `rounds`."""
     # The same draws for all data, so that the same data give the same estimate.
     rng, bank, window = generator(0, "search"), passes.follow_up.bank, passes.follow_up.window
     twins = Twins.draw(rng, binaries.parameters(), window)
@@ -66,7 +66,8 @@ def estimate_missed(
     importance = census.importance()[rows] * (snr[rows] > 0)
     if not importance.any():
         return Missed(0.0, 0.0)
-    numbers = 4 * len(passes.nothing().phases.T) * window.stop * bank.frequencies[0] / 2
+    (low, high), sites = bank.frequencies, found.phases.shape[1]
+    numbers = 4 * sites * window.stop * min(high - low, low / 2)
     count = int(
         np.clip(numbers / _NUMBERS_EACH, *_INJECTIONS).clip(0, np.count_nonzero(importance))
     )

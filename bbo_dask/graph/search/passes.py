@@ -52,7 +52,7 @@ def _measured(
     own = sites_of(model.network)[site]
     data = samples[model.network.rows(own.channels.detectors)]
     residual = data - rendered(model, recorded, index, own, binaries)
-    measured = Measured(model, index, site, residual, lowest, patchy=scanned)
+    measured = Measured(model, index, site, residual, lowest)
     return measured.residual(), measured.whitened() if scanned else None
 
 
