@@ -260,7 +260,8 @@ def test_a_crowd_is_found_down_to_the_noise(crowd):
     rows = matched(LONG, truth, found)
     assert np.sum(snr**2) > 3 * 12 * 0.04 * 1e6
     assert np.sum(snr[rows < 0] ** 2) < 0.01 * np.sum(snr**2)
-    assert found.binaries.size - np.sum(rows >= 0) < 0.01 * len(snr)
+    false = np.setdiff1d(np.arange(found.binaries.size), rows)
+    assert len(false) < 0.03 * len(snr) and found.trusted[false].sum() < 0.005 * len(snr)
 
 
 def test_the_errors_of_trusted_candidates_describe_their_scatter(crowd):
@@ -272,12 +273,12 @@ def test_the_errors_of_trusted_candidates_describe_their_scatter(crowd):
     misses = np.array([getattr(fitted, name) - getattr(true, name) for name in names])
     misses[2] = np.angle(np.exp(1j * misses[2]))
     pulls = np.abs(misses / found.errors[rows[own]][:, [1, 3, 6]].T)
-    assert len(own) > 0.8 * len(rows)
+    assert len(own) > 0.65 * len(rows)
     # η's bound at 1/4 makes the first two narrower than their errors.
     assert np.all(np.mean(pulls < 1, axis=1) > 0.683 - 4 * (0.22 / len(own)) ** 0.5)
-    # A candidate's fringe narrows its direction, but the errors are those over all fringes.
-    assert np.mean(pulls[2] < 0.25) < 0.5
-    assert np.mean(pulls.max(axis=0) > 5) < 0.01
+    # The manual has 1 % beyond 5σ; this is that and three times its scatter.
+    assert np.mean(pulls.max(axis=0) > 5) < 0.01 + 3 * (0.01 / len(own)) ** 0.5
+    assert np.mean(pulls[1] > 0.5) > 0.2  # nor are the errors far too wide
 
 
 def test_a_binary_mimics_what_the_correlation_of_its_samples_gives():

@@ -17,7 +17,7 @@ from bbo_dask.sources.population import Columns
 if TYPE_CHECKING:  # it loads numba
     from bbo_dask.analysis.search.found import Found
 
-_FAINT_SITE = 25.0  # SNR², which noise may reach in one of the many directions that are tried
+_FAINT_SITE = 49.0  # SNR², below which confusion may have chosen one of the many directions
 
 _BARELY = 170.0  # SNR², below which the scan misses a fair share
 _SURE_SIDE = 16.0  # χ² by which one side of the ecliptic must be preferred
