@@ -137,8 +137,16 @@ class Found(NamedTuple):
         return both.take(~np.isin(np.arange(both.size), earlier[again]))
 
     def partners(self, network: Network) -> Array:
-        """With how many others each one shares its track at the pair."""
-        return np.bincount(self._pairs(network, _SHARED).ravel(), minlength=self.size)
+        """With how many others each one shares its track, at the site where those are most."""
+        tracks, width = (
+            self.tracks(network, self.phases.shape[1]),
+            _SHARED / np.ptp(self.spans, axis=0),
+        )
+        own = (tracks._replace(frequency=f, drift=d) for f, d in zip(*tracks[1:3], strict=True))
+        counts = [
+            np.bincount(close_pairs(each, width).ravel(), minlength=self.size) for each in own
+        ]
+        return np.max(counts, axis=0)
 
     def superseded(self, network: Network, spoilt: Array) -> tuple[Array, Array]:
         """Masks of the `spoilt` ones whose track a younger one shares, and of the younger."""

@@ -13,6 +13,7 @@ from bbo_dask.graph.search.passes import Maps, Passes
 RESTING = 1.0  # SNR² of a template's change, below which a binary has come to rest
 
 _BLEND_PASSES = 3  # blends are fitted together in every third pass
+_RUNAWAY = 0.7  # of a binary's SNR²
 _MOVING = 0.01  # of the binaries, which may still move at the end
 _LEEWAY = 500  # binaries; a larger crowd stops sooner, since the final fit goes over it anyway
 
@@ -26,8 +27,11 @@ def refitted(passes: Passes, found: Found, maps: Maps, wanted: Array) -> Found:
         return partial(follow_up.refitted, own, crowding[rows])
 
     found = Found.join([found.take(~wanted), *passes.over(found.take(wanted), maps, work)[0]])
+    fitted = np.arange(found.size) >= np.sum(~wanted)
     holds = found.figures["false_alarm_rate"] < follow_up.false_alarm_rate
     holds &= found.figures["persistence"] > PERSISTENT
+    # A template that a pass changes by nearly all of itself is feeding on its neighbours' errors.
+    holds &= ~fitted | (found.figures["change"] < _RUNAWAY * found.figures["power"])
     return found.take(holds).without_duplicates(follow_up.network)
 
 
