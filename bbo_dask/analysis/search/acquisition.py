@@ -21,7 +21,7 @@ from bbo_dask.analysis.search import shape, sky_kernel
 from bbo_dask.analysis.search.bank import EQUAL_MASSES, newtonian_drift
 from bbo_dask.analysis.search.blocks import heterodyned
 from bbo_dask.analysis.search.climb_kernel import ECLIPTIC, climb
-from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.modes import site_longitudes, sites_of
 from bbo_dask.analysis.search.residual import Residual
 from bbo_dask.analysis.search.spans import within_band
 from bbo_dask.arrays import Array
@@ -163,9 +163,7 @@ class _Tracks(NamedTuple):
         # it is sought about its trigger's direction.
         grid, drift = chunks[0][0].grid, binaries.chirp.frequency_and_drift()[1]
         origins = k * (drift * grid.hop * grid.step * ORBIT_RADIUS > _FAST)
-        orbits = np.exp(
-            1j * np.array([network.orbit_phases[s.detector] for s in sites_of(network)])
-        )
+        orbits = np.exp(1j * site_longitudes(network))
         directions = origins + (k - origins) * (orbits / orbits[0])[:, None]
         blocks = heterodyned(chunks, network, binaries, self.spans, sky_kernel.BLOCKS, directions)
         times = blocks.times(binaries, network)[:, 1:]

@@ -41,7 +41,7 @@ class Agenda(NamedTuple):
     """Arrays are `(tile,)`."""
 
     gains: Array  # the mean weight w when it was last scanned
-    changes: Array  # binaries that have come or gone in it since then
+    changes: Array  # binaries that have been found in it since then
 
     @classmethod
     def fresh(cls, bank: Bank) -> "Agenda":
@@ -54,8 +54,8 @@ class Agenda(NamedTuple):
         rich = self.changes * sizes.sum() > _YIELD * sizes * self.changes.sum()
         return rich | (gains > _CLEARER * self.gains)
 
-    def after(self, bank: Bank, scanned: Array, gains: Array, changed: Found) -> "Agenda":
-        """Once the tiles `scanned` have been, and the binaries `changed` have come or gone."""
-        inside = bank.tiles_at(*changed.binaries.chirp.frequency_and_drift())
+    def after(self, bank: Bank, scanned: Array, gains: Array, new: Found) -> "Agenda":
+        """Once the tiles `scanned` have been, and the `new` binaries have been found."""
+        inside = bank.tiles_at(*new.binaries.chirp.frequency_and_drift())
         changes = self.changes * ~scanned + inside.sum(axis=1)
         return Agenda(np.where(scanned, gains, self.gains), changes)

@@ -13,7 +13,7 @@ from bbo_dask.analysis.search.acquisition import seen_as
 from bbo_dask.analysis.search.blocks import Blocks
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.local_fit import SKY, LocalFit, Point, mirror_images, solve
-from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.modes import site_longitudes, sites_of
 from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.arrays import Array
 from bbo_dask.constants import ORBITAL_RATE
@@ -101,8 +101,7 @@ def _scattered(network: Network, members: Found) -> list[FitCoordinates]:
     rng, sites = generator(0, "blends"), sites_of(network)
     time, frequency, drift, start, stop = members.tracks(network, len(sites))
     frequency = frequency + drift * (time[0] - time)
-    angles = np.array([network.orbit_phases[site.detector] for site in sites])
-    places = ORBIT_RADIUS * np.exp(1j * (angles + ORBITAL_RATE * time[0]))
+    places = ORBIT_RADIUS * np.exp(1j * (site_longitudes(network) + ORBITAL_RATE * time[0]))
     levers = (places[0] - places[1:]) * (drift[0, 0] + 1j * ORBITAL_RATE * frequency[0, 0])
     to_sky, starts = np.linalg.pinv(np.column_stack([levers.real, levers.imag])), []
     for _ in range(2):

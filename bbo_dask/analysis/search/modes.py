@@ -53,3 +53,8 @@ def sites_of(network: Network) -> tuple[Site, ...]:
         _, vectors = np.linalg.eigh((rows @ rows.conj().T).real)
         sites.append(Site(Channels(detectors, 2), vectors.T[::-1][:2].copy()))
     return tuple(sites)
+
+
+def site_longitudes(network: Network) -> Array:
+    """The ecliptic longitude of each site's centre at t = 0 in rad, `(site,)`."""
+    return np.array([network.orbit_phases[site.detector] for site in sites_of(network)])

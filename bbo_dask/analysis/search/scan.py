@@ -23,7 +23,7 @@ from bbo_dask.analysis.search.bank import (
     newtonian_drift,
 )
 from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
-from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.modes import site_longitudes
 from bbo_dask.analysis.search.residual import Whitened
 from bbo_dask.arrays import Array
 from bbo_dask.constants import ORBITAL_RATE, SOLAR_MASS_SECONDS
@@ -91,8 +91,7 @@ class Stretch(NamedTuple):
     @property
     def baselines(self) -> Array:
         """From the pair to each site at t = 0, as x + iy in light-seconds."""
-        phases = [self.network.orbit_phases[site.detector] for site in sites_of(self.network)]
-        places = ORBIT_RADIUS * np.exp(1j * np.array(phases))
+        places = ORBIT_RADIUS * np.exp(1j * site_longitudes(self.network))
         return places - places[0]
 
 

@@ -124,8 +124,8 @@ class Rounds:
         if ended:
             found = settled(passes, found, *_LAST)
             triggers = self._left(found) if new.size and found.size <= _CROWD else triggers
-        agenda = state.agenda.after(bank, due, gains, new)
-        agenda = Agenda.fresh(bank) if quiet or benched.size else agenda
+        anew = quiet or benched.size
+        agenda = Agenda.fresh(bank) if anew else state.agenda.after(bank, due, gains, new)
         counts = state.rounds + 1, max(state.most, in_band), ended, cut_short
         return _State(found, benched, agenda, np.concatenate(triggers), *counts)
 
