@@ -1,17 +1,19 @@
 """Preconditioned conjugate gradients for (UᵀU + D) x = b, on vectors that stay in their shards.
 
 UᵀU is never formed: a caller's function applies it, by one pass over the data. The damping D is
-block-diagonal, and (1 + D)⁻¹ preconditions. Vectors are `(binary, ..., part, vector)`, with an
-independent system for each index of the middle axes. All systems share each pass.
+block-diagonal, and M = ρ + D preconditions, for a diagonal ρ. Vectors are
+`(binary, ..., part, vector)`, with an independent system for each index of the middle axes. All
+systems share each pass.
 
 scipy's solver would need whole vectors in one process, and a pass for each system.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,23 +26,24 @@ _PATIENCE = 15  # iterations without a new smallest residual that count as a sta
 
 
 class _State(NamedTuple):
-    """Of one shard. The last two are only for a damped system."""
+    """Of one shard. Only a damped system has a `mean`."""
 
     solution: Array
     residual: Array
-    stiffened: Array | None  # (1 + D) p. It follows from the residuals, so D is never needed.
+    stiffened: Array | None  # M p. It follows from the residuals, so D is never needed.
     mean: tuple[Array, Array] | None  # of the solutions and residuals before these
 
 
 class _Update(NamedTuple):
-    """p ← z + β p for each system that is still `moving`, z being the preconditioned residual."""
+    """M p ← r + β M p for each system that is still `moving`, with the residual r."""
 
     beta: Array
     moving: Array
 
-    def __call__(self, downhill: Array, last: Array | None) -> Array:
+    def __call__(self, state: _State) -> Array:
+        residual, last = state.residual, state.stiffened
         return self.moving * (
-            downhill if last is None else downhill + self.beta.astype(last.dtype) * last
+            residual if last is None else residual + self.beta.astype(last.dtype) * last
         )
 
 
@@ -52,12 +55,15 @@ def packed(blocks: Array) -> Array:
     return blocks[..., *np.tril_indices(blocks.shape[-1])]
 
 
-def _preconditioned(residual: Array, blocks: Array | None) -> Array:
-    if blocks is None:
-        return residual
-    index = np.arange(residual.shape[-1])
+def unpacked(blocks: Array) -> Array:
+    """The symmetric matrices `(..., n, n)` whose lower triangles were `packed`."""
+    index = np.arange(math.isqrt(2 * blocks.shape[-1]))
     row, column = np.maximum.outer(index, index), np.minimum.outer(index, index)
-    return residual @ blocks.take(row * (row + 1) // 2 + column, axis=-1)
+    return blocks.take(row * (row + 1) // 2 + column, axis=-1)
+
+
+def _preconditioned(residual: Array, blocks: Array | None) -> Array:
+    return residual if blocks is None else residual @ unpacked(blocks)
 
 
 def _dot(first: Array, second: Array) -> Array:
@@ -79,22 +85,24 @@ def _powers(state: _State, blocks: Array | None) -> Array:
     return np.stack([power, weighted, length, _dot(residual, mean), _dot(mean, mean)])
 
 
-def _direction(update: _Update, state: _State, last: Array | None, blocks: Array | None) -> Array:
-    return update(_preconditioned(state.residual, blocks), last)
+def _direction(update: _Update, state: _State, blocks: Array | None) -> Array:
+    return _preconditioned(update(state), blocks)
 
 
 def _damped(
-    update: _Update | None, state: _State, image: Array, direction: Array
-) -> tuple[Array, Any]:
-    """(UᵀU + D) p from the `image` UᵀU p, and (1 + D) p. Without a `update`, D is 0."""
-    if update is None:
-        return image, None
-    stiffened = update(state.residual, state.stiffened)
-    return image + (stiffened - direction), stiffened
+    update: _Update, state: _State, image: Array, direction: Array, diagonal: Array | None
+) -> tuple[Array, Array]:
+    """(UᵀU + D) p from the `image` UᵀU p, and M p. Without a `diagonal` ρ, D is 0 and M is 1."""
+    if diagonal is None:
+        return image, direction
+    stiffened = update(state)
+    return image + (stiffened - diagonal * direction), stiffened
 
 
-def _curvature(update: _Update | None, state: _State, image: Array, direction: Array) -> Array:
-    return _dot(direction, _damped(update, state, image, direction)[0])
+def _curvature(
+    update: _Update, state: _State, image: Array, direction: Array, diagonal: Array | None
+) -> Array:
+    return _dot(direction, _damped(update, state, image, direction, diagonal)[0])
 
 
 def _mean(share: Array, state: _State) -> tuple[Array, Array]:
@@ -111,22 +119,27 @@ def _mean(share: Array, state: _State) -> tuple[Array, Array]:
 def _step(
     length: Array,
     share: Array,
-    update: _Update | None,
+    update: _Update,
     state: _State,
     image: Array,
     direction: Array,
+    diagonal: Array | None,
 ) -> _State:
-    length, (change, stiffened) = (
-        length.astype(image.dtype),
-        _damped(update, state, image, direction),
-    )
-    mean = None if update is None else _mean(share, state)
+    change, stiffened = _damped(update, state, image, direction, diagonal)
+    length, mean = length.astype(image.dtype), None if diagonal is None else _mean(share, state)
     solution, residual = state.solution + length * direction, state.residual - length * change
     return _State(solution, residual, stiffened, mean)
 
 
 def _solution(share: Array, state: _State) -> Array:
     return _mean(share, state)[0]
+
+
+class Damping(NamedTuple):
+    """The damping D, given through the preconditioner M = ρ + D. Both lists follow the shards."""
+
+    blocks: Futures  # M⁻¹, `(binary, ..., vector, vector)` and then `packed`
+    diagonal: Futures  # ρ, which must broadcast against the vectors
 
 
 class Step(NamedTuple):
@@ -142,7 +155,7 @@ def iterations(
     target: Futures,
     shards: Shards = IN_PROCESS,
     *,
-    blocks: Futures | None = None,
+    damping: Damping | None = None,
     tolerance: float = _ROUNDING,
     noise: float = 1.0,
 ) -> Iterator[Step]:
@@ -152,16 +165,14 @@ def iterations(
     binaries, of shape `(binary, ..., part, vector)`. Each index of the middle axes is an
     independent system, and `part` counts right-hand sides.
 
-    `blocks` are (1 + D)⁻¹, `(binary, ..., vector, vector)` and then `packed`; without them the
-    damping D is 0. With them it takes many steps, and the mean of the iterates with the least
-    residual saves some.
+    Without `damping`, D is 0. With it there are many steps, and the mean of the iterates with the
+    least residual saves some.
 
     A system's scale is the norm of its target, or of `noise` variance in every entry if that is
     less, so that a poor fit leaves no more behind than a good one. A system rests once its residual
     is both within `tolerance` of that scale and down to rounding.
     """
-    direction: Futures = [None] * len(target)
-    damped, blocks = blocks is not None, blocks or direction
+    blocks, diagonal = damping or Damping([None] * len(target), [None] * len(target))
     state = shards.submit("solver-start", _begin, target)
     power, weighted, length, *_ = total(shards, "solver-residual", _powers, state, blocks)
     scale, beta = np.minimum(power, noise * length), np.zeros_like(power)
@@ -177,17 +188,15 @@ def iterations(
     while True:
         # A converged system rests, or rounding would lead it astray where binaries repeat.
         update = _Update(beta, power > floor)
-        direction = shards.submit(
-            "solver-direction", partial(_direction, update), state, direction, blocks
-        )
-        moved, damping = (state, apply(direction), direction), update if damped else None
-        curvature = total(shards, "solver-curvature", partial(_curvature, damping), *moved)
-        step = partial(_step, ratio(weighted, curvature), share, damping)
+        direction = shards.submit("solver-direction", partial(_direction, update), state, blocks)
+        moved = state, apply(direction), direction, diagonal
+        curvature = total(shards, "solver-curvature", partial(_curvature, update), *moved)
+        step = partial(_step, ratio(weighted, curvature), share, update)
         state, previous = shards.submit("solver-step", step, *moved), weighted
-        del moved
+        del moved, direction
         power, weighted, _, across, mean = total(shards, "solver-residual", _powers, state, blocks)
         beta = ratio(weighted, previous)
-        if damped:
+        if damping:
             # The residuals are orthogonal, so the best weights are their inverse powers.
             share = ratio(least, least + weighted)
             least = share * weighted
@@ -203,7 +212,7 @@ def solve(
     tolerance: float,
     max_iterations: int,
     shards: Shards = IN_PROCESS,
-    blocks: Futures | None = None,
+    damping: Damping | None = None,
     noise: float = 1.0,
     watched: slice = slice(None),
     observe: Callable[[list[float]], None] = lambda history: None,
@@ -212,14 +221,14 @@ def solve(
 
     `apply` gives UᵀU x, and `target` is b: a future for each shard of binaries, of shape
     `(binary, ..., part, vector)`, where `part` counts right-hand sides. Only those in the slice
-    `watched` need converge. `blocks`, the packed (1 + D)⁻¹, and `noise` are as in `iterations`.
+    `watched` need converge. `damping` and `noise` are as in `iterations`.
 
     Returns x, laid out like b, and the history: each iteration's largest watched relative residual.
     `observe` gets that list after every iteration. Raises `RunError` if the residual stalls, is not
     finite, or is still too large after `max_iterations`.
     """
     history: list[float] = []
-    steps = iterations(apply, target, shards, blocks=blocks, tolerance=tolerance, noise=noise)
+    steps = iterations(apply, target, shards, damping=damping, tolerance=tolerance, noise=noise)
     for step in islice(steps, max_iterations):
         history.append(float(step.relative[..., watched, :].max()))
         observe(history)

@@ -12,6 +12,7 @@ from bbo_dask import RunError
 from bbo_dask.analysis.fit.gradient import residual_products
 from bbo_dask.analysis.fit.joint_fit import FitProblem, refined_fit
 from bbo_dask.analysis.fit.local_model import LocalModel
+from bbo_dask.analysis.projection import preconditioner
 from bbo_dask.forecast.covariance import covariances
 from bbo_dask.instrument.spectrum import Spectrum
 from bbo_dask.instrument.weighting import whitening
@@ -204,18 +205,70 @@ def test_damped_conjugate_gradients_leave_the_residual_that_they_report(seed, to
     vectors, roots = rng.normal(size=(12, 8)) / np.sqrt(8), rng.normal(size=(4, 3, 3))
     gram, target = vectors @ vectors.T, vectors @ rng.normal(size=8)
     damping = (roots @ roots.swapaxes(1, 2) + 0.1 * np.eye(3)) * 10 ** rng.uniform(-1, 1, (4, 1, 1))
-    blocks = conjugate_gradients.packed(np.linalg.inv(np.eye(3) + damping))
+    diagonal = rng.uniform(1, 3, (4, 1, 3))
+    blocks = conjugate_gradients.packed(np.linalg.inv(np.eye(3) * diagonal + damping))
     (amounts,), history = conjugate_gradients.solve(
         lambda shards: [(gram @ shards[0].ravel()).reshape(4, 1, 3)],
         [target.reshape(4, 1, 3)],
         tolerance=tolerance,
         max_iterations=30,
-        blocks=[blocks],
+        damping=conjugate_gradients.Damping([blocks], [diagonal]),
     )
     left = target - (gram + block_diag(*damping)) @ amounts.ravel()
     scale = min(np.linalg.norm(target), np.sqrt(12))
     assert np.linalg.norm(left) / scale == pytest.approx(history[-1], abs=1e-12)
     assert history[-1] <= tolerance
+
+
+def measured_damping(gram, target, alone, shared):
+    """For a dense UᵀU, which all channels share, and the packed blocks (1 + D)⁻¹ `alone`."""
+
+    def apply(amounts):
+        return np.einsum("aubv,b...v->a...u", gram, amounts)
+
+    trial = preconditioner.trial_amounts(preconditioner.trial_powers(target), target, alone)
+    diagonal = preconditioner.crowdedness(shared, trial, apply(trial), alone)
+    blocks = preconditioner.crowded_blocks(alone, diagonal)
+    return lambda shards: [apply(*shards)], conjugate_gradients.Damping([blocks], [diagonal])
+
+
+def test_a_line_that_is_repeated_counts_as_so_many_neighbours():
+    """Three binaries have one main line, two have one further line, and the last has none."""
+    vectors = np.eye(20).reshape(4, 5, 20)
+    vectors[1:3, :3], vectors[1, 3:], vectors[3, 3:] = vectors[0, :3], vectors[0, 3:], 0
+    data = np.random.default_rng(0).normal(size=(2, 2, 3, 20))
+    alone = np.tile(conjugate_gradients.packed(0.9 * np.eye(5)), (4, 2, 2, 1))
+    gram = np.einsum("aun,bvn->aubv", vectors, vectors)
+    _, damping = measured_damping(gram, np.einsum("bvn,...n->b...v", vectors, data), alone, 3)
+    expected = np.repeat([[2.7, 1.8], [2.7, 1.8], [2.7, 1], [1, 1]], [3, 2], axis=1)
+    np.testing.assert_allclose(damping.diagonal[0].squeeze(), expected)
+
+
+def test_the_preconditioner_levels_a_crowded_corner_and_keeps_the_solution():
+    """Binary i of n lies in the first (i/n)² of the data, so that the first ones crowd."""
+    rng, count, size = np.random.default_rng(0), 200, 4000
+    reach = np.arange(size) < 4 + size * (np.arange(count)[:, None, None] / count) ** 2
+    columns = (rng.normal(size=(count, 3, size)) * reach).swapaxes(1, 2)
+    vectors = np.linalg.qr(columns).Q.swapaxes(1, 2)
+    gram = np.tensordot(vectors, vectors, (2, 2))
+    target = np.einsum("bvn,...n->b...v", vectors, rng.normal(size=(2, 2, 2, size)))
+    roots = rng.normal(size=(count, 3, 3))
+    blocks = 0.05 * roots @ roots.swapaxes(1, 2) + 0.015 * np.eye(3)
+    alone = conjugate_gradients.packed(np.linalg.inv(np.eye(3) + blocks))[:, None, None]
+    alone = np.tile(alone, (1, 2, 2, 1))
+    apply, measured = measured_damping(gram, target, alone, 3)
+    matrix = gram.reshape(3 * count, -1) + block_diag(*blocks)
+
+    def largest_eigenvalue(inverses):
+        root = np.linalg.cholesky(block_diag(*conjugate_gradients.unpacked(inverses[:, 0, 0])))
+        return np.linalg.eigvalsh(root.T @ matrix @ root)[-1]
+
+    # Marchenko and Pastur's (1 + √y)²/(1 + y) for y neighbours is at most 2, beside its scatter.
+    assert largest_eigenvalue(measured.blocks[0]) < 3 < largest_eigenvalue(alone) / 2
+    options = {"tolerance": 1e-8, "max_iterations": 200, "damping": measured}
+    (amounts,), _ = conjugate_gradients.solve(apply, [target], **options)
+    expected = np.linalg.solve(matrix, target[:, 0, 0, 0].ravel())
+    np.testing.assert_allclose(amounts[:, 0, 0, 0].ravel(), expected, atol=1e-5)
 
 
 def test_conjugate_gradients_fail_loudly_when_they_stall():

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bbo_dask.analysis.estimate.inspection import Tally
+from bbo_dask.analysis.projection import preconditioner
 from bbo_dask.analysis.projection.crowding import CROWDED, fullest_chunk
 from bbo_dask.analysis.projection.lost_power import independent_share, probe_sums
 from bbo_dask.analysis.projection.tangent_chunks import TangentChunk
@@ -29,6 +30,7 @@ from bbo_dask.graph.representations.track_layout import TrackLayout, opened
 from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.numerics import conjugate_gradients
+from bbo_dask.numerics.conjugate_gradients import Damping
 from bbo_dask.numerics.shards import Futures, total
 from bbo_dask.sources.binaries import FitCoordinates
 
@@ -53,7 +55,7 @@ class TrackTangents:
     """The selected binaries' orthonormal vectors at the packed `fitted` values, on the cluster.
 
     `loss` is the ⟨C⟩ at Ω_ref that they remove, `(slot,)`. If a `tolerance` is given and the
-    binaries crowd the band, `blocks` are each shard's preconditioners (1 + D)⁻¹; otherwise None.
+    binaries crowd the band, their projection `is_damped`.
     """
 
     def __init__(
@@ -92,9 +94,10 @@ class TrackTangents:
         cluster.show_progress("Bases", bases)
         self.loss = total(shards, "loss", attrgetter("loss"), bases)
         self._bases = shards.submit("basis-vectors", attrgetter("vectors"), bases)
-        self.blocks: Futures | None = None
+        self.is_damped, self._blocks = bool(tolerance), Futures()
+        self._damping: Damping | None = None
         if tolerance:
-            self.blocks = shards.submit("damping", attrgetter("preconditioner"), bases)
+            self._blocks = shards.submit("damping", attrgetter("preconditioner"), bases)
 
     @cached_property
     def vectors(self) -> list[Any]:
@@ -113,6 +116,33 @@ class TrackTangents:
             )
             for i, own in enumerate(form.members)
         ]
+
+    def normal_products(self, description: str, amounts: Futures) -> Futures:
+        """One pass: UᵀU x for the `amounts` x."""
+        exchange = self.exchange
+        return exchange.summed(
+            "project",
+            description,
+            _normal_products,
+            lambda i: (self.vectors[i], i, exchange.met(i, amounts)),
+        )
+
+    def damping(self, products: Futures) -> Damping:
+        """The damping of a crowd. The first call takes a pass, to measure it with `products` Uᵀd.
+
+        Its blocks replace those of the binaries by themselves, which are as large.
+        """
+        if self._damping is None:
+            shards, blocks = self.exchange.shards, self._blocks
+            submit = partial(shards.submit, "crowding")
+            powers = total(shards, "crowding", preconditioner.trial_powers, products)
+            trial = submit(partial(preconditioner.trial_amounts, powers), products, blocks)
+            image = self.normal_products("Projection, crowding", trial)
+            measure = partial(preconditioner.crowdedness, self._form.start.own_amplitudes.start)
+            diagonal = submit(measure, trial, image, blocks)
+            blocks, self._blocks = submit(preconditioner.crowded_blocks, blocks, diagonal), []
+            self._damping = Damping(blocks, diagonal)
+        return self._damping
 
 
 def _data_products(parts: slice, route: Route, layout: list, data: list, *others: Any) -> Array:
@@ -199,21 +229,13 @@ class TrackProjection:
             amounts, figures = shards.submit("amounts", _with_probe, amounts, probe), more | figures
         return amounts, figures
 
-    def _apply(self, description: str, amounts: Futures) -> Futures:
-        exchange = self._exchange
-        return exchange.summed(
-            "project",
-            description,
-            _normal_products,
-            lambda i: (self._vectors[i], i, exchange.met(i, amounts)),
-        )
-
     def _solve(self, options: ProjectionConfig, parts: slice) -> tuple[Futures, dict[str, Array]]:
         """`solution` for a slice of the `parts`, which ends with the probe."""
         if not self._tangents.size:
             return [], {"history": np.empty(0), "independent": np.array(1.0)}
         shards, passes, whole = self._exchange.shards, count(1), parts.start is None
-        blocks = self._tangents.blocks if whole else None  # format 1 had no damping
+        tangents = self._tangents
+        damped = tangents.is_damped and whole  # format 1 had no damping
         target = self._exchange.summed(
             "data-products",
             "Projection, data",
@@ -228,7 +250,7 @@ class TrackProjection:
         )
 
         # A crowd takes many passes, whose cost goes with the number of parts.
-        blend = None if blocks is None or self._blend is None else block_diag(self._blend, 1)
+        blend = block_diag(self._blend, 1) if damped and self._blend is not None else None
         if blend is not None:
             target = shards.submit("blend", partial(_blended, blend), target)
 
@@ -237,12 +259,12 @@ class TrackProjection:
                 logger.info("Projection, step %d: residual %.2g", len(history), history[-1])
 
         amounts, history = conjugate_gradients.solve(
-            lambda amounts: self._apply(f"Projection, pass {next(passes)}", amounts),
+            lambda amounts: tangents.normal_products(f"Projection, pass {next(passes)}", amounts),
             target,
             tolerance=options.tolerance,
             max_iterations=options.max_iterations,
             shards=shards,
-            blocks=blocks,
+            damping=tangents.damping(target) if damped else None,
             noise=self._noise,
             watched=slice(-1 if whole else None),
             observe=observe,
@@ -250,7 +272,7 @@ class TrackProjection:
         share = independent_share(total(shards, "probe", probe_sums, target, amounts))
         if blend is not None:
             amounts = shards.submit("blend", partial(_unblended, blend), amounts)
-        figures = {"history": history, "independent": share, "damped": blocks is not None}
+        figures = {"history": history, "independent": share, "damped": damped}
         return amounts, {name: np.array(value, dtype=float) for name, value in figures.items()}
 
     def correlate(self, amounts: Futures) -> Tally:
