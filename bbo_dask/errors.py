@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """Good input failed to run: a cluster, a disk or a solver gave out. Exit status 1."""
+
+
+class LostWorkError(RunError):
+    """The cluster has lost data that it cannot compute again."""

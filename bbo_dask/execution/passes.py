@@ -7,7 +7,7 @@ from typing import Any
 
 from distributed import Client, Future
 
-from bbo_dask.execution.submission import fetch, show_progress, stream
+from bbo_dask.execution.submission import fetch, place, show_progress, stream
 
 
 def _numbered(number: int, function: Callable[..., Any], *arguments: Any) -> tuple[int, Any]:
@@ -31,6 +31,10 @@ class Passes:
         """
         keys = [f"{name}-{uuid.uuid4().hex}" for _ in lists[0]]
         return self.client.map(function, *lists, key=keys, pure=False) if keys else []
+
+    def place(self, value: Any) -> Future:
+        """A future of `value` that has no task behind it, and so cannot be repeated."""
+        return place(self.client, value)
 
     def fetch(self, futures: list[Future]) -> list[Any]:
         """Wait for the `futures`, and return their results in order."""

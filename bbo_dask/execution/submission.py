@@ -13,7 +13,7 @@ from dask.typing import Key
 from dask.utils import key_split
 from distributed import Client, Future, KilledWorker, Scheduler, wait
 
-from bbo_dask.errors import RunError
+from bbo_dask.errors import LostWorkError, RunError
 from bbo_dask.execution.liveness import TICK, Liveness, in_background, supervised
 from bbo_dask.execution.progress import progress_bar
 
@@ -116,6 +116,17 @@ def fetch(client: Client, futures: list[Future]) -> list[Any]:
         return list(_outcome(Liveness(client), _fetch(client, futures)))
 
 
+def place(client: Client, value: Any) -> Future:
+    """Hand a `value` to a worker. The scheduler keeps no copy, so it is lost with that worker."""
+    with supervised(client):
+        liveness = Liveness(client)
+        liveness.wait_for_worker()
+        (future,) = _outcome(
+            liveness, in_background(client, lambda: client.scatter([value], hash=False))
+        )
+        return future
+
+
 def _fetch(client: Client, futures: Future | list[Future]) -> concurrent.futures.Future:
     """Gather in the background: a result that is lost with its worker may never come back."""
     return in_background(client, lambda: client.gather(futures))
@@ -139,9 +150,9 @@ def _outcome(liveness: Liveness, answer: concurrent.futures.Future) -> Any:
         detail = f" ({error})" if str(error) else ""
         raise RunError(f"a task ran out of memory{detail}. {_MORE_MEMORY}") from None
     except (concurrent.futures.CancelledError, asyncio.CancelledError):
-        raise RunError(
+        raise LostWorkError(
             "the cluster cancelled the work: it was restarted, or lost data with a worker. "
-            "Repeat the command."
+            "Repeat the command. If workers are lost again, they may lack memory or wall time."
         ) from None
 
 

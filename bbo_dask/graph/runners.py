@@ -178,6 +178,10 @@ class Eager:
             return [function(*row) for row in zip(*lists, strict=True)]
         return self._passes.submit_each(name, function, *lists)
 
+    def place(self, value: Any) -> Any:
+        """A future of `value`. If its worker is lost, what needs it ends in `LostWorkError`."""
+        return value if self._passes is None else self._passes.place(value)
+
     def fetch(self, handles: list[Any]) -> list[Any]:
         """Wait for submitted tasks, and return their results."""
         return handles if self._passes is None else self._passes.fetch(handles)

@@ -19,10 +19,20 @@ import numpy as np
 
 from bbo_dask.arrays import Array, ratio
 from bbo_dask.errors import RunError
-from bbo_dask.numerics.shards import IN_PROCESS, Futures, Shards, total
+from bbo_dask.numerics.shards import (
+    IN_PROCESS,
+    NO_JOURNAL,
+    Arrays,
+    Futures,
+    Journal,
+    Shards,
+    Snapshot,
+    total,
+)
 
 _ROUNDING = 1e-5  # of a target: the operator works in single precision
 _PATIENCE = 15  # iterations without a new smallest residual that count as a stall
+_STORED = ("solution", "residual", "stiffened", "mean_solution", "mean_residual")
 
 
 class _State(NamedTuple):
@@ -32,6 +42,17 @@ class _State(NamedTuple):
     residual: Array
     stiffened: Array | None  # M p. It follows from the residuals, so D is never needed.
     mean: tuple[Array, Array] | None  # of the solutions and residuals before these
+
+    def arrays(self) -> Arrays:
+        """The state after a step, for a `Journal`."""
+        assert self.stiffened is not None
+        values = self.solution, self.residual, self.stiffened, *(self.mean or ())
+        return dict(zip(_STORED, values, strict=False))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "_State":
+        solution, residual, stiffened, *mean = (arrays[key] for key in _STORED if key in arrays)
+        return cls(solution, residual, stiffened, (mean[0], mean[1]) if mean else None)
 
 
 class _Update(NamedTuple):
@@ -148,6 +169,8 @@ class Step(NamedTuple):
     relative: Array  # (..., part, 1): each system's residual over its scale
     solution: Callable[[], Futures]
     residual: Callable[[], Futures]
+    state: Callable[[], Futures]  # with the `sums`, all that the next iteration needs
+    sums: Array
 
 
 def iterations(
@@ -158,6 +181,7 @@ def iterations(
     damping: Damping | None = None,
     tolerance: float = _ROUNDING,
     noise: float = 1.0,
+    resumed: tuple[Futures, Array] | None = None,
 ) -> Iterator[Step]:
     """Solve (UᵀU + D) x = b by preconditioned conjugate gradients; yields a `Step` without end.
 
@@ -171,19 +195,28 @@ def iterations(
     A system's scale is the norm of its target, or of `noise` variance in every entry if that is
     less, so that a poor fit leaves no more behind than a good one. A system rests once its residual
     is both within `tolerance` of that scale and down to rounding.
+
+    The iterations are `resumed` from the `state` and `sums` of an earlier `Step`.
     """
     blocks, diagonal = damping or Damping([None] * len(target), [None] * len(target))
-    state = shards.submit("solver-start", _begin, target)
-    power, weighted, length, *_ = total(shards, "solver-residual", _powers, state, blocks)
-    scale, beta = np.minimum(power, noise * length), np.zeros_like(power)
-    floor = np.minimum(_ROUNDING**2 * power, tolerance**2 * scale)
-    share, least = np.ones_like(power), weighted
+    if resumed is None:
+        state = shards.submit("solver-start", _begin, target)
+        power, weighted, length, *_ = total(shards, "solver-residual", _powers, state, blocks)
+        scale, beta = np.minimum(power, noise * length), np.zeros_like(power)
+        floor = np.minimum(_ROUNDING**2 * power, tolerance**2 * scale)
+        share, least = np.ones_like(power), weighted
+    else:
+        state, (power, weighted, scale, beta, floor, share, least) = resumed
+        del resumed  # or that state would stay on the cluster
 
     def solution() -> Futures:
         return shards.submit("solver-solution", partial(_solution, share), state)
 
     def residual() -> Futures:
         return shards.submit("solver-residual", attrgetter("residual"), state)
+
+    def present() -> Futures:
+        return state
 
     while True:
         # A converged system rests, or rounding would lead it astray where binaries repeat.
@@ -202,7 +235,8 @@ def iterations(
             least = share * weighted
         left = share**2 * power + 2 * share * (1 - share) * across + (1 - share) ** 2 * mean
         relative = np.where(np.isfinite(power), np.sqrt(ratio(left.clip(0), scale)), np.inf)
-        yield Step(relative, solution, residual)
+        sums = np.stack([power, weighted, scale, beta, floor, share, least])
+        yield Step(relative, solution, residual, present, sums)
 
 
 def solve(
@@ -216,6 +250,7 @@ def solve(
     noise: float = 1.0,
     watched: slice = slice(None),
     observe: Callable[[list[float]], None] = lambda history: None,
+    journal: Journal = NO_JOURNAL,
 ) -> tuple[Futures, list[float]]:
     """Solve (UᵀU + D) x = b by conjugate gradients, to a relative residual of `tolerance`.
 
@@ -225,17 +260,24 @@ def solve(
 
     Returns x, laid out like b, and the history: each iteration's largest watched relative residual.
     `observe` gets that list after every iteration. Raises `RunError` if the residual stalls, is not
-    finite, or is still too large after `max_iterations`.
+    finite, or is still too large after `max_iterations`. The `journal` lets it resume, with the
+    same digits.
     """
     history: list[float] = []
-    steps = iterations(apply, target, shards, damping=damping, tolerance=tolerance, noise=noise)
-    for step in islice(steps, max_iterations):
+    start = partial(iterations, apply, target, shards, damping=damping, tolerance=tolerance)
+    if stored := journal.begin(_State.from_arrays):
+        history = stored.figures["history"].tolist()
+    steps = start(noise=noise, resumed=(stored.state, stored.figures["sums"]) if stored else None)
+    del stored
+    for step in islice(steps, max(0, max_iterations - len(history))):
         history.append(float(step.relative[..., watched, :].max()))
         observe(history)
         if not np.isfinite(step.relative).all() or len(history) - np.argmin(history) > _PATIENCE:
             break
         if history[-1] <= tolerance:
             return step.solution(), history
+        figures = {"history": np.array(history), "sums": step.sums}
+        journal.note(Snapshot(len(history), figures, step.state()))
     raise RunError(
         f"the projection stalled at a relative residual of {min(history):.2g} after "
         f"{len(history)} iterations: the binaries crowd the band. Observe for longer, lower "

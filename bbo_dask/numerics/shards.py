@@ -6,13 +6,14 @@ one future for each shard, and only small sums come back to its loop.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from bbo_dask.arrays import Array
 
 Futures = list[Any]
+Arrays = dict[str, Array]
 
 
 class Shards(Protocol):
@@ -43,3 +44,40 @@ IN_PROCESS: Shards = InProcess()
 def total(shards: Shards, name: str, function: Callable[..., Array], *futures: Futures) -> Array:
     """Call `function` on each shard's entries of `futures`, and sum the results in their order."""
     return np.asarray(sum(shards.gather(name, function, *futures)))
+
+
+class Snapshot(NamedTuple):
+    """All that a solver needs to go on after the iteration `number`."""
+
+    number: int
+    figures: Arrays  # of its loop
+    state: Futures  # each shard's has a method `arrays`, which gives it as `Arrays`
+
+
+class Journal(Protocol):
+    """Where a solver leaves its state, so that after an interruption it need not start anew."""
+
+    @property
+    def passes(self) -> int:
+        """The number of the stored iteration, or 0."""
+
+    def begin(self, restore: Callable[[Arrays], Any]) -> Snapshot | None:
+        """The stored iteration, if there is one. `restore` is the reverse of a shard's `arrays`."""
+
+    def note(self, snapshot: Snapshot) -> None:
+        """Store an iteration, if one is due. Equal futures then replace those in its list."""
+
+
+class NoJournal:
+    """A `Journal` that keeps nothing."""
+
+    passes = 0
+
+    def begin(self, restore: Callable[[Arrays], Any]) -> None:
+        return None
+
+    def note(self, snapshot: Snapshot) -> None:
+        pass
+
+
+NO_JOURNAL: Journal = NoJournal()

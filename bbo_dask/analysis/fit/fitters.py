@@ -26,8 +26,10 @@ class RefinedFit:
     subtracts = True
 
     def __call__(self, problem: FitProblem) -> Fitted:
+        # A stored pass has its amplitudes already.
+        measures = self.rough and not problem.journal.passes
         return refined_fit(
-            with_measured_amplitudes(problem) if self.rough else problem,
+            with_measured_amplitudes(problem) if measures else problem,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             mismatched=self.mismatched,

@@ -20,6 +20,7 @@ from bbo_dask.analysis.fit.priors import (
     with_held_amplitudes,
 )
 from bbo_dask.arrays import Array, ratio
+from bbo_dask.numerics.shards import Arrays
 from bbo_dask.signals.fisher_factors import factor_snr, inverse, matvec, merged
 from bbo_dask.sources.binaries import AMPLITUDES, FIRST_CHIRP, SKY, FitCoordinates
 
@@ -182,6 +183,24 @@ class Iterate(NamedTuple):
             changed[name] = getattr(self, name).copy()
             changed[name][rows] = getattr(others, name)
         return self._replace(**changed)
+
+    def arrays(self) -> Arrays:
+        """The whole state, for a `Journal`. Each step is stacked with its target."""
+        plain = {name: getattr(self, name) for name in self._fields[1:-2]}
+        history = enumerate(zip(self.steps, self.targets, strict=True))
+        return {
+            "start": self.start.pack(),
+            **plain,
+            **{f"step{i}": np.stack(s) for i, s in history},
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Iterate":
+        """The reverse of `arrays`."""
+        history = [arrays[f"step{i}"] for i in range(len(arrays) - len(cls._fields[:-2]))]
+        steps, targets = (tuple(pair[side] for pair in history) for side in (0, 1))
+        plain = (arrays[name] for name in cls._fields[1:-2])
+        return cls._make([FitCoordinates.unpack(arrays["start"]), *plain, steps, targets])
 
     def symptoms(self) -> Array:
         """Each binary's GW frequency in Hz, its SNR, and its last step in σ: `(3, binary)`."""

@@ -8,10 +8,9 @@ The fit does not know how the data are represented: it sees only their `residual
 binaries come in shards, which stay where they are computed.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from bbo_dask.analysis.fit.iterate import Iterate, Refactor
 from bbo_dask.analysis.fit.stall import stall_advice
 from bbo_dask.arrays import Array
 from bbo_dask.errors import RunError
-from bbo_dask.numerics.shards import IN_PROCESS, Futures, Shards
+from bbo_dask.numerics.shards import IN_PROCESS, NO_JOURNAL, Futures, Journal, Shards, Snapshot
 from bbo_dask.sources.binaries import FitCoordinates
 
 LONGEST_STEP = 10  # times the tolerance: what no single binary's last step may exceed
@@ -57,6 +56,7 @@ class FitProblem(NamedTuple):
     observe: Callable[[Convergence, int], None] = lambda state, stragglers: None
     # From all binaries and a mask for each shard: a pass over the marked ones, with the rest held.
     freeze: Callable[[Futures, list[Array]], Measure] | None = None
+    journal: Journal = NO_JOURNAL
 
     @classmethod
     def whole(
@@ -73,6 +73,7 @@ class _Pass(NamedTuple):
     rms: float  # of the steps
     bulk: float  # the same, with each cut to the limit
     longest: float  # of all that is `unsettled`
+    mixing: tuple[float, Array, Array]  # the total of `Iterate.mixing_sums`
 
 
 def refined_fit(
@@ -84,24 +85,23 @@ def refined_fit(
     `RunError` if it stalls or passes `max_iterations`.
 
     Once only stragglers are left, they are fitted by themselves while the others are held.
-    Templates that are known to be `mismatched` keep the `held_shape` of their chirps.
+    Templates that are known to be `mismatched` keep the `held_shape` of their chirps. The
+    problem's `journal` lets it resume, with the same digits.
     """
     shards, limit = problem.shards, LONGEST_STEP * tolerance
-    begin = partial(Iterate.begin, mismatched)
-    passes = _passes(
-        problem, shards.submit("fit-start", begin, problem.start, problem.factor), limit
-    )
-    best, best_iteration, waited = np.inf, 0, 0
-    for iteration in range(1, max_iterations + 1):
-        iterates, rms, bulk, longest = next(passes)
+    iteration, figures, iterates = _beginning(problem, mismatched)
+    (best, size), (best_iteration, waited) = (figures[key].tolist() for key in ("steps", "counts"))
+    while iteration < max_iterations:
+        iteration += 1
+        iterates, rms, bulk, longest, mixing = _pass(problem, iterates, limit)
         problem.observe(Convergence(iteration, rms, longest), 0)
         waited += rms <= tolerance
-        if bulk <= tolerance and longest > limit and problem.freeze:
+        settles = bulk <= tolerance and longest > limit and problem.freeze is not None
+        if settles:
             iterates, longest = _settle_stragglers(problem, iterates, limit)
             # What they have moved is all that their neighbours can feel.
             if rms <= tolerance:
                 return _fitted(shards, iterates, Convergence(iteration, rms, longest))
-            passes = _passes(problem, iterates, limit)
         elif rms <= tolerance and (
             longest <= limit or waited > _STRAGGLER_PASSES or iteration == max_iterations
         ):
@@ -111,29 +111,50 @@ def refined_fit(
             best, best_iteration = rms, iteration
         elif not np.isfinite(rms) or iteration - best_iteration >= _PATIENCE:
             break
+        iterates, size = (iterates, np.inf) if settles else _mixed(shards, iterates, mixing, size)
+        problem.journal.note(_snapshot(iteration, iterates, best, size, best_iteration, waited))
     frequency, snr, lengths = np.hstack(shards.gather("fit-stall", Iterate.symptoms, iterates))
     raise RunError(stall_advice(frequency, snr, lengths, best, iteration, best_iteration))
 
 
-def _passes(problem: FitProblem, iterates: Futures, limit: float) -> Iterator[_Pass]:
-    shards, last_size = problem.shards, np.inf
-    while True:
-        measured = problem.measure(shards.submit("fit-position", Iterate.current, iterates))
-        iterates = shards.submit(
-            "fit-step", partial(_stepped, problem.refactor), iterates, measured
-        )
-        del measured
-        sums = shards.gather("fit-sums", partial(_sums, limit), iterates)
-        longest, *added = zip(*sums, strict=True)
-        count, gain, cut, size, gram, overlaps = map(sum, added)
-        rms, bulk = np.sqrt([gain / count, cut / count]).tolist()
-        yield _Pass(iterates, rms, bulk, float(np.max(longest)))
-        # A step that grows shows that the older ones describe another neighbourhood.
-        amounts = np.empty(0)
-        if size <= 3**2 * last_size:
-            amounts = np.linalg.lstsq(gram, overlaps, rcond=1e-12)[0]
-        iterates = shards.submit("fit-mix", partial(Iterate.mixed, amounts=amounts), iterates)
-        last_size = size
+def _snapshot(
+    iteration: int, iterates: Futures, best: float, size: float, best_iteration: int, waited: int
+) -> Snapshot:
+    """With the `best` step so far, the last one's `size` from `_mixed`, and the loop's counts."""
+    figures = {"steps": np.array([best, size]), "counts": np.array([best_iteration, waited])}
+    return Snapshot(iteration, figures, iterates)
+
+
+def _beginning(problem: FitProblem, mismatched: bool) -> Snapshot:
+    if stored := problem.journal.begin(Iterate.from_arrays):
+        return stored
+    begin = partial(Iterate.begin, mismatched)
+    iterates = problem.shards.submit("fit-start", begin, problem.start, problem.factor)
+    return _snapshot(0, iterates, np.inf, np.inf, 0, 0)
+
+
+def _pass(problem: FitProblem, iterates: Futures, limit: float) -> _Pass:
+    shards = problem.shards
+    measured = problem.measure(shards.submit("fit-position", Iterate.current, iterates))
+    iterates = shards.submit("fit-step", partial(_stepped, problem.refactor), iterates, measured)
+    del measured
+    longest, *added = zip(*shards.gather("fit-sums", partial(_sums, limit), iterates), strict=True)
+    totals: list[Any] = [sum(each) for each in added]
+    count, gain, cut, size, gram, overlaps = totals
+    rms, bulk = np.sqrt([gain / count, cut / count]).tolist()
+    return _Pass(iterates, rms, bulk, float(np.max(longest)), (size, gram, overlaps))
+
+
+def _mixed(
+    shards: Shards, iterates: Futures, mixing: tuple[float, Array, Array], last_size: float
+) -> tuple[Futures, float]:
+    """The iterates after Anderson's step, and the size |s|² of their own, to follow `last_size`."""
+    size, gram, overlaps = mixing
+    # A step that grows shows that the older ones describe another neighbourhood.
+    amounts = np.empty(0)
+    if size <= 3**2 * last_size:
+        amounts = np.linalg.lstsq(gram, overlaps, rcond=1e-12)[0]
+    return shards.submit("fit-mix", partial(Iterate.mixed, amounts=amounts), iterates), size
 
 
 def _stepped(refactor: Refactor, iterate: Iterate, measured: Array) -> Iterate:
@@ -158,10 +179,13 @@ def _settle_stragglers(
     few = Iterate.join(shards.gather("fit-stragglers", Iterate.take, iterates, marked))
     measure = problem.freeze(shards.submit("fit-position", Iterate.current, iterates), marked)
     alone = FitProblem.whole(np.empty(0), few.start, few.factor, measure, problem.refactor)
-    for number, last in enumerate(islice(_passes(alone, [few], limit), _STRAGGLER_PASSES), 1):
+    moving, size = [few], np.inf
+    for number in range(1, _STRAGGLER_PASSES + 1):
+        last = _pass(alone, moving, limit)
         problem.observe(Convergence(number, last.rms, last.longest), few.start.size)
-        if last.longest <= limit:
+        if last.longest <= limit or number == _STRAGGLER_PASSES:
             break
+        moving, size = _mixed(alone.shards, last.iterates, last.mixing, size)
     few, ends = last.iterates[0].arrived(), np.cumsum([each.sum() for each in marked])
     pieces = [few.take(rows) for rows in np.split(np.arange(ends[-1]), ends[:-1])]
     others = np.concatenate(unsettled)[~np.concatenate(marked)].max(initial=0)

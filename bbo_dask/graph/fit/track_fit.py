@@ -19,11 +19,12 @@ from bbo_dask.analysis.representations.tracks import Chunk, HeldResidual, TrackM
 from bbo_dask.arrays import Array
 from bbo_dask.graph import datasets
 from bbo_dask.graph.exchange import Route
+from bbo_dask.graph.journal import StageJournal
 from bbo_dask.graph.plan import Data, Precomputed
 from bbo_dask.graph.representations.track_layout import TrackLayout, opened
 from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.spectrum import Spectrum, band_bins
-from bbo_dask.numerics.shards import Futures
+from bbo_dask.numerics.shards import NO_JOURNAL, Futures, Journal
 from bbo_dask.signals.fisher_factors import factor_snr
 from bbo_dask.sources.binaries import FitCoordinates
 
@@ -104,12 +105,18 @@ class _ChunkPasses:
     """Passes over the time chunks. The fit's shards leave out the unresolved binaries."""
 
     def __init__(
-        self, form: TrackLayout, data: Data, cluster: Eager, precomputed: Precomputed
+        self,
+        form: TrackLayout,
+        data: Data,
+        cluster: Eager,
+        precomputed: Precomputed,
+        journal: Journal = NO_JOURNAL,
     ) -> None:
         self._form, self._cluster, self._exchange = form, cluster, form.exchange(cluster)
         self._resolved = [precomputed.selection.resolved[own] for own in self._exchange.slices]
         self._active = [shard for shard, own in enumerate(self._resolved) if own.any()]
-        self._places, self._count = np.flatnonzero(precomputed.selection.resolved), count(1)
+        self._places = np.flatnonzero(precomputed.selection.resolved)
+        self._journal, self._count = journal, count(journal.passes + 1)
         self._content = form.data(cluster, precomputed, data)
         self._layouts = form.chunks(cluster, precomputed, for_fit=True)
 
@@ -129,6 +136,7 @@ class _ChunkPasses:
             self._exchange.shards,
             self._observe,
             self._freeze,
+            self._journal,
         )
 
     def everyone(self, fitted: Futures) -> Futures:
@@ -184,19 +192,24 @@ class _ChunkPasses:
 
 
 def fit(
-    form: TrackLayout, data: Data, cluster: Eager, precomputed: Precomputed
+    form: TrackLayout, data: Data, stage: str | None, cluster: Eager, precomputed: Precomputed
 ) -> dict[str, Array]:
-    """The result of `Representation.fit`."""
+    """The result of `Representation.fit`. Its passes are stored under the name `stage`."""
     selection, test = precomputed.selection, np.zeros((2, form.start.size))
     if not selection.resolved.any():
         unmoved = {"fitted": form.start.pack(), "snr": selection.band_snr, "test": test}
         return unmoved | {"convergence": np.array(Convergence())}
-    passes, shards = _ChunkPasses(form, data, cluster, precomputed), form.exchange(cluster).shards
-    fitted, convergence, tests = data.fitter(passes.problem())
-    if tests:
-        test[:, selection.resolved] = np.concatenate(cluster.fetch(tests)).T
-    pieces = shards.gather("fitted", _packed, passes.everyone(fitted), _blocks(form, cluster))
-    table = np.hstack(pieces)
+    journal, shards = StageJournal(cluster, stage), form.exchange(cluster).shards
+    passes = _ChunkPasses(form, data, cluster, precomputed, journal)
+
+    def solve() -> tuple[Array, Convergence]:
+        fitted, convergence, tests = data.fitter(passes.problem())
+        if tests:
+            test[:, selection.resolved] = np.concatenate(cluster.fetch(tests)).T
+        pieces = shards.gather("fitted", _packed, passes.everyone(fitted), _blocks(form, cluster))
+        return np.hstack(pieces), convergence
+
+    table, convergence = journal.recovering(solve)
     figures = {"snr": table[-1], "convergence": np.array(convergence), "test": test}
     return {"fitted": table[:-1], **figures}
 

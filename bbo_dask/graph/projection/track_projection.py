@@ -25,13 +25,14 @@ from bbo_dask.analysis.representations import tracks as kernels
 from bbo_dask.arrays import Array
 from bbo_dask.config.analysis import ProjectionConfig
 from bbo_dask.graph.exchange import Exchange, Route, trimmed
+from bbo_dask.graph.journal import StageJournal
 from bbo_dask.graph.plan import Data, Precomputed
 from bbo_dask.graph.representations.track_layout import TrackLayout, opened
 from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.spectrum import band_bins
 from bbo_dask.numerics import conjugate_gradients
 from bbo_dask.numerics.conjugate_gradients import Damping
-from bbo_dask.numerics.shards import Futures, total
+from bbo_dask.numerics.shards import NO_JOURNAL, Futures, total
 from bbo_dask.sources.binaries import FitCoordinates
 
 logger = logging.getLogger("bbo_dask")
@@ -203,8 +204,18 @@ class TrackProjection:
         self._blend, self._noise = data.content.blend, form.model.noise(precomputed.correlator.band)
         self._inspector = data.content.inspector(cluster, form, precomputed)
         self._draw, self._stage = (seed, form.window.stop, data.number), f"projection-{data.label}"
+        self._journal = StageJournal(cluster, self._stage)
 
-    def solution(self, options: ProjectionConfig) -> tuple[Futures, dict[str, Array]]:
+    def result(self, options: ProjectionConfig) -> tuple[dict[str, Array], Tally]:
+        """The results of `Representation.project` and `Representation.correlate`."""
+
+        def both() -> tuple[dict[str, Array], Tally]:
+            amounts, figures = self._solution(options)
+            return figures, self._correlated(amounts)
+
+        return self._journal.recovering(both)
+
+    def _solution(self, options: ProjectionConfig) -> tuple[Futures, dict[str, Array]]:
         """Solve for the amounts x, or read them from a stored stage.
 
         Returns each shard's x, `(binary, detector, channel, part + 1, vector)` with the probe as
@@ -230,11 +241,12 @@ class TrackProjection:
         return amounts, figures
 
     def _solve(self, options: ProjectionConfig, parts: slice) -> tuple[Futures, dict[str, Array]]:
-        """`solution` for a slice of the `parts`, which ends with the probe."""
+        """`_solution` for a slice of the `parts`, which ends with the probe."""
         if not self._tangents.size:
             return [], {"history": np.empty(0), "independent": np.array(1.0)}
-        shards, passes, whole = self._exchange.shards, count(1), parts.start is None
-        tangents = self._tangents
+        shards, tangents, whole = self._exchange.shards, self._tangents, parts.start is None
+        journal = self._journal if whole else NO_JOURNAL
+        passes = count(journal.passes + 1)
         damped = tangents.is_damped and whole  # format 1 had no damping
         target = self._exchange.summed(
             "data-products",
@@ -268,6 +280,7 @@ class TrackProjection:
             noise=self._noise,
             watched=slice(-1 if whole else None),
             observe=observe,
+            journal=journal,
         )
         share = independent_share(total(shards, "probe", probe_sums, target, amounts))
         if blend is not None:
@@ -275,7 +288,7 @@ class TrackProjection:
         figures = {"history": history, "independent": share, "damped": damped}
         return amounts, {name: np.array(value, dtype=float) for name, value in figures.items()}
 
-    def correlate(self, amounts: Futures) -> Tally:
+    def _correlated(self, amounts: Futures) -> Tally:
         """One pass that removes U x, for the solved `amounts` x, and correlates each chunk."""
         exchange, shared = self._exchange, (self._binned, self._draw, self._inspector)
 

@@ -89,10 +89,10 @@ class TrackRepresentation(TrackLayout):
     def fit(
         self, runner: Runner, precomputed: Precomputed, data: Data, guess: Stage | None = None
     ) -> Stage:
-        solve = partial(
-            runner.solve, "fit", partial(track_fit.fit, self.for_fit, data), precomputed
-        )
-        return Stage(solve() if data.label is None else runner.stored(f"fit-{data.label}", solve))
+        stage = None if data.label is None else f"fit-{data.label}"
+        fit = partial(track_fit.fit, self.for_fit, data, stage)
+        solve = partial(runner.solve, "fit", fit, precomputed)
+        return Stage(solve() if stage is None else runner.stored(stage, solve))
 
     def residual_levels(
         self, runner: Runner, precomputed: Precomputed, data: Data, fit: Stage, cells: list[range]
@@ -137,5 +137,4 @@ class TrackRepresentation(TrackLayout):
     ) -> tuple[dict[str, Array], Tally]:
         tangents = self._tangents(cluster, precomputed, fit)
         projection = TrackProjection(self, cluster, precomputed, data, tangents, self._seed)
-        amounts, solution = projection.solution(self._options)
-        return solution, projection.correlate(amounts)
+        return projection.result(self._options)

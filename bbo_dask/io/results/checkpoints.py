@@ -1,22 +1,27 @@
-"""The finished stages of a long run, from which it resumes."""
+"""The finished stages of a long run, and a recent pass of its solver, from which it resumes."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from bbo_dask._version import __version__
-from bbo_dask.arrays import Array
 from bbo_dask.io.netcdf import FORMAT_VERSION, read_netcdf, write_netcdf
+from bbo_dask.numerics.shards import Arrays
 
-Arrays = dict[str, Array]
+# How the names of the files begin.
+KINDS = ("data", "search", "survey", "fit", "projection", "pass-fit", "pass-projection")
 
 
 def _read(path: Path, stage: Path) -> Arrays:
     stored = read_netcdf(path, f"Remove {stage}, and its stage is computed again.")
     return {str(key): each.to_numpy() for key, each in stored.data_vars.items()}
+
+
+def _pass_part(stage: str, number: int | str, index: int | str) -> str:
+    return f"pass-{stage}-step{number}-part{index}"
 
 
 class Checkpoints:
@@ -39,6 +44,9 @@ class Checkpoints:
             logging.getLogger("bbo_dask").info("Resuming: stage %s is finished", name)
             return stored
         self.put(name, arrays := compute())
+        if self._folder is not None:
+            (self._folder / f"pass-{name}.nc").unlink(missing_ok=True)
+            self._keep_only(name, [])
         return arrays
 
     def find(self, name: str) -> Arrays | None:
@@ -65,6 +73,36 @@ class Checkpoints:
             self.put(f"{name}-part{count - 1}", fetch())
         return {"parts": np.array(count)}
 
+    def find_pass(self, name: str) -> tuple[int, Arrays, Iterator[Arrays]] | None:
+        """What `put_pass` last stored of an unfinished stage. The parts are read one by one."""
+        if self._folder is None or not (path := self._folder / f"pass-{name}.nc").exists():
+            return None
+        figures = _read(path, path)
+        number, count = (int(figures.pop(key)) for key in ("number", "parts"))
+        files = [self._folder / f"{_pass_part(name, number, i)}.nc" for i in range(count)]
+        if not all(file.exists() for file in files):
+            return None
+        return number, figures, (_read(file, path) for file in files)
+
+    def put_pass(self, name: str, number: int, figures: Arrays, parts: Iterable[Arrays]) -> None:
+        """Store a solver's state after its iteration `number`, until `get` has the whole stage.
+
+        The earlier state stays valid until this one is complete.
+        """
+        names: list[str] = []
+        for index, part in enumerate(parts):
+            names.append(_pass_part(name, number, index))
+            self.put(names[-1], part)
+        self.put(
+            f"pass-{name}", figures | {"number": np.array(number), "parts": np.array(len(names))}
+        )
+        self._keep_only(name, names)
+
+    def _keep_only(self, name: str, parts: list[str]) -> None:
+        for path in self._folder.glob(f"{_pass_part(name, '*', '*')}.nc") if self._folder else ():
+            if path.stem not in parts:
+                path.unlink()
+
     def put(self, name: str, arrays: Arrays) -> None:
         """Store a stage, in the place of any earlier one of that name."""
         if self._folder is None:
@@ -80,7 +118,7 @@ class Checkpoints:
         """Remove the stages whose names match, once what they led to is stored."""
         if self._folder is None or not self._folder.is_dir():
             return
-        for kind in ("data", "search", "survey", "fit", "projection"):
+        for kind in KINDS:
             for path in self._folder.glob(f"{kind}-{pattern}.nc"):
                 path.unlink()
         if not any(self._folder.iterdir()):

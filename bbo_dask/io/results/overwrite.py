@@ -14,11 +14,12 @@ from typing import Any
 
 from bbo_dask.config import TABLE_KEYS, Config, value_of
 from bbo_dask.errors import InputError
+from bbo_dask.io.results.checkpoints import KINDS
 
 STAGING = "bbo-dask.new"
 
 _DIGEST = "[0-9a-f]" * 12
-_STAGES = [f"stages/{stage}-*.nc" for stage in ("data", "search", "survey", "fit", "projection")]
+_STAGES = [f"stages/{stage}-*.nc" for stage in KINDS]
 _CELLS = [f"sweep-cells/cells-{_DIGEST}.nc", *_STAGES]
 # What each command writes. The first file is its result proper.
 WRITTEN = {
