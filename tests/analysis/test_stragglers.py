@@ -64,9 +64,12 @@ def test_a_loud_mixed_pair_returns_along_its_curved_valley(monkeypatch):
     along = state.unwhiten[:, 8] / np.linalg.norm(state.unwhiten[:, 8])
 
     def steps(count):
-        passes = joint_fit._passes(problem, [state._replace(position=3 * along)], 0.1)
-        return [next(passes).rms for _ in range(count)]
+        iterates, size = [state._replace(position=3 * along)], np.inf
+        for _ in range(count):
+            last = joint_fit._pass(problem, iterates, 0.1)
+            yield last.rms
+            iterates, size = joint_fit._mixed(problem.shards, last.iterates, last.mixing, size)
 
-    assert np.all(np.diff(renewed := steps(5)) < 0) and renewed[-1] < 0.1
+    assert np.all(np.diff(renewed := list(steps(5))) < 0) and renewed[-1] < 0.1
     monkeypatch.setattr("bbo_dask.analysis.fit.iterate._VALLEY_DRIFT", np.inf)
-    assert steps(2)[-1] > 10
+    assert list(steps(2))[-1] > 10
