@@ -12,6 +12,7 @@ from bbo_dask.analysis.projection.crowding import DAMPED_DIRECTIONS
 from bbo_dask.arrays import Array
 from bbo_dask.config import Config
 from bbo_dask.errors import InputError
+from bbo_dask.execution.budget import DRIVER_BYTES_PER_BINARY
 from bbo_dask.instrument.delays import PASSBAND
 from bbo_dask.instrument.network import Network
 from bbo_dask.instrument.spectrum import band_bins
@@ -22,7 +23,6 @@ from bbo_dask.sources.custom_term import LARGEST_TERM
 from bbo_dask.sources.eccentricity import LARGEST_ECCENTRICITY
 from bbo_dask.sources.precession import LARGEST_OPENING, REFUSED_OPENING
 
-_DRIVER_BYTES_PER_BINARY = 2500  # the catalog, the fits and the result
 _FEWEST_BINS = 10
 _REFUSED_ECCENTRICITY = 0.1
 SHORTEST_TAPER = 0.005
@@ -46,7 +46,7 @@ def check_band(config: Config, window: Window) -> None:
 
 def check_driver_memory(count: float, widened: bool = False) -> None:
     """`widened` says that the binaries fill a wider band than the correlation's."""
-    if (needed := count * _DRIVER_BYTES_PER_BINARY) > MEMORY_LIMIT:
+    if (needed := count * DRIVER_BYTES_PER_BINARY) > MEMORY_LIMIT:
         other = (
             "raise the lower edge of fit.band or the search" if widened else "use a smaller catalog"
         )

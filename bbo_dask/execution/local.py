@@ -22,13 +22,13 @@ from bbo_dask.execution.garbage import collect_seldom
 from bbo_dask.execution.hangup import TERMINAL_SIGNALS
 from bbo_dask.execution.local_size import allow_files_for, local_worker_count, local_worker_memory
 from bbo_dask.execution.pools import children_allowed
+from bbo_dask.execution.spilling import TARGET_KEY, kept_share
 from bbo_dask.execution.worker_setup import THREAD_VARIABLES
 
 DASHBOARD_ADDRESS = "127.0.0.1:8787"
 
 _DASK_CONFIG = {
-    # A task's working arrays cannot be spilled, and pausing would not free them.
-    "distributed.worker.memory.spill": False,
+    # Pausing would not free a task's working arrays, and all else goes to disk.
     "distributed.worker.memory.pause": False,
     # A pass has few tasks, of about a second each. At dask's 1 s, a worker waits idle at its end.
     "distributed.scheduler.work-stealing-interval": "50ms",
@@ -129,7 +129,9 @@ def local_cluster(workers: int | None) -> Iterator[LocalCluster]:
     key = "distributed.scheduler.http.routes"
     routes = [route for route in dask.config.get(key) if route != _PROXY_ROUTE]
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set({**_DASK_CONFIG, key: routes}))
+        stack.enter_context(
+            dask.config.set({**_DASK_CONFIG, key: routes, TARGET_KEY: kept_share()})
+        )
         try:
             with any_dashboard_port():
                 cluster = LocalCluster(

@@ -26,6 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbo_dask.arrays import Array, aligned_zeros
+from bbo_dask.numerics.footprint import array_bytes
 from bbo_dask.numerics.panels import ENVELOPE_NODES, NODES, Panels, to_polynomial
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.segment_lengths import SIGMA, Level, assign_levels
@@ -97,7 +98,8 @@ class Carriers:
 
     @property
     def nbytes(self) -> int:
-        return self.scales.nbytes + self.phases.nbytes
+        """With the tiles, which are made here if no transform has needed them yet."""
+        return array_bytes([self.scales, self.phases, self._tiles if len(self.scales) else ()])
 
     def take(self, rows: Array) -> "Carriers":
         return Carriers(self.chunking, self.scales[rows], self.phases[rows])

@@ -1,4 +1,4 @@
-"""Solvers that are interrupted, or lose a worker, against those that run through."""
+"""Solvers that are interrupted, lose a worker or work from disk, against those that run through."""
 
 from collections import Counter
 from functools import partial
@@ -97,6 +97,14 @@ def test_more_iterations_go_on_where_too_few_ended_and_overwriting_does_not(
     with pytest.raises(RunError, match="after 3 iterations"):
         run(CROWD.updated({"fit.max_iterations": 3}), threads, out=tmp_path, overwrite=True)
     assert made == {"Fit, pass 1": 2, "Fit, pass 2": 2, "Fit, pass 3": 1}
+
+
+def test_workers_that_keep_nothing_in_memory_give_the_same_digits(threads, monkeypatch):
+    expected, stores = run(CROWD, threads), [w.data for w in threads.cluster.workers.values()]
+    for store in stores:
+        monkeypatch.setattr(store.fast, "n", 0)  # the bytes that dask keeps in memory
+    xr.testing.assert_equal(run(CROWD, threads), expected)
+    assert sum(store.cumulative_metrics["disk-read", "count"] for store in stores) > 100
 
 
 def test_a_lost_worker_costs_one_pass(threads, passes, tmp_path, monkeypatch):

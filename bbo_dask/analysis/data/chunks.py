@@ -14,6 +14,7 @@ from bbo_dask.arrays import Array, batches, ratio
 from bbo_dask.instrument.background_noise import BackgroundNoise
 from bbo_dask.instrument.noise import channel_psd
 from bbo_dask.instrument.response import phasor
+from bbo_dask.numerics.footprint import array_bytes
 from bbo_dask.numerics.panels import ENVELOPE_NODES, NODES, Panels, from_moments, to_polynomial
 from bbo_dask.signals.chunking import Chunking
 from bbo_dask.signals.segments import Carriers
@@ -84,7 +85,8 @@ class SiteChunk:
 
     @property
     def nbytes(self) -> int:
-        return self.carriers.nbytes + self.phase.nbytes + self.weight.nbytes + self.envelope.nbytes
+        own = vars(self.view), self.panels, self.phase, self.weight, self.envelope, self.resolved
+        return self.carriers.nbytes + array_bytes(own)
 
     def _ramps(self, rows: slice) -> Array:
         """The passband's factor in the gain, `(panel, node)`, which only recorded data need."""

@@ -20,6 +20,7 @@ from bbo_dask.analysis.data.weights import ChunkWeights
 from bbo_dask.analysis.projection.tangents import expanded
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
+from bbo_dask.numerics.footprint import array_bytes
 from bbo_dask.numerics.panels import ENVELOPE_NODES, Panels, to_polynomial
 from bbo_dask.signals.segments import Carriers, channel_zeros, channels_first, channels_last
 from bbo_dask.signals.waves import Waves
@@ -139,7 +140,7 @@ class TangentChunk:
         return cls(selected, stored, site.carriers, fitted)
 
     def __sizeof__(self) -> int:
-        return self.carriers.nbytes + sum(each.vectors.nbytes for each in self.stored)
+        return self.carriers.nbytes + array_bytes([self.selected, self.stored, self.fitted])
 
     def _mix(self, gather: bool, amounts: Array, envelopes: Array) -> None:
         # Imported late: runs without tracks need not wait for numba.

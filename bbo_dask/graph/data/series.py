@@ -169,7 +169,9 @@ def realization_budget(experiment: Experiment) -> Budget:
     held = own.held_bytes + _BYTES_PER_BIN * (high - low) * experiment.plan.window.stop
     if not is_long(experiment):
         working, held = working + held + 2 * Layout.of(experiment).nbytes, 0
-    return Budget(own.tasks + making.tasks, working, held, making.way_out)
+    return Budget(
+        own.tasks + making.tasks, working, held, making.way_out, own.spills, own.driver_bytes
+    )
 
 
 def blocks(

@@ -115,7 +115,8 @@ def budget(experiments: list[Experiment]) -> Budget:
         grid, each = experiment.plan.config.sweep, own.tasks if is_long(experiment) else 1
         tasks += each * len(_omega_sets(experiment, list(grid.omega))) * grid.realizations
     largest = max(budgets, key=lambda each: each.worker_bytes)
-    return largest._replace(tasks=tasks, held_bytes=max(each.held_bytes for each in budgets))
+    fullest = max(budgets, key=lambda each: each.held_bytes)
+    return fullest._replace(tasks=tasks, worker_bytes=largest.worker_bytes, way_out=largest.way_out)
 
 
 def simulate_missing(

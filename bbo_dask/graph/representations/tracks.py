@@ -11,8 +11,8 @@ from bbo_dask.analysis.estimate.inspection import Tally
 from bbo_dask.analysis.representations.tracks import TrackModel
 from bbo_dask.arrays import Array
 from bbo_dask.config.analysis import ProjectionConfig
-from bbo_dask.execution.budget import Budget
-from bbo_dask.graph.exchange import shards_of
+from bbo_dask.execution.budget import DRIVER_BYTES_PER_BINARY, Budget
+from bbo_dask.graph.exchange import Route, shards_of
 from bbo_dask.graph.fit import track_fit
 from bbo_dask.graph.plan import Data, DataSource, Plan, Precomputed, Stage, T
 from bbo_dask.graph.projection.track_projection import TrackProjection, TrackTangents
@@ -60,11 +60,29 @@ class TrackRepresentation(TrackLayout):
         passes, directions = _TYPICAL_PASSES if len(first) else 0, self.start.dimension
         return Budget(
             chunking.chunks * (4 + passes) + 5 * (3 + passes) * len(shards_of(len(first))),
-            1400 * chunking.samples + 4000 * panels / chunking.chunks,
+            1400 * chunking.samples + 4000 * panels / chunking.chunks + self._input_bytes(),
             (1000 + 100 * directions) * panels + (500 + 40 * directions) * directions * len(first),
             "lower projection.chunk_duration or foreground.count, or narrow "
             + plan.config.fit_band_key,
+            spills=True,
+            driver_bytes=DRIVER_BYTES_PER_BINARY * len(plan.status),
         )
+
+    def _input_bytes(self) -> float:
+        """The most that one task takes in, which cannot wait on disk meanwhile.
+
+        A chunk's vectors need the bases of all shards that it meets, and a shard's sum needs the
+        terms of all chunks that it meets. Neither grows once T exceeds a binary's time in the band.
+        """
+        shards, size = shards_of(self.start.size), self.start.dimension
+        meets = np.zeros((len(self.members), len(shards)))
+        for row, own in zip(meets, self.members, strict=True):
+            row[list(Route(own, shards).places)] = 1
+        binaries = meets @ [own.stop - own.start for own in shards]
+        terms = [len(own) for own in self.members] @ meets
+        # In four channels: `compact` bases in double precision, and four parts in single.
+        width = min(size, self.start.own_amplitudes.start + 1)
+        return 4 * size * max(8 * width * binaries.max(), 16 * terms.max(initial=0))
 
     def request(self, source: DataSource[T]) -> T:
         return source.as_chunks(self)
