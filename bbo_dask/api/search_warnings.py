@@ -14,7 +14,7 @@ from bbo_dask.api.inputs import Inputs
 from bbo_dask.api.searching import cpu_time
 from bbo_dask.config import Config
 from bbo_dask.constants import REFERENCE_OMEGA
-from bbo_dask.graph.search.search import Search
+from bbo_dask.graph.search.search import MOST_ROUNDS, Search
 
 _MANY_FAINT = 3
 _USUALLY_ASTRAY = 0.01  # of the candidates in a crowd, at most
@@ -63,7 +63,13 @@ def of_search(
             "the search's templates have one harmonic, so it may list a loud binary's other "
             "harmonics as candidates of their own; they are subtracted like the rest"
         )
-    if found.cut_short:
+    if found.cut_short and found.rounds >= MOST_ROUNDS:
+        yield (
+            f"the search stopped after {MOST_ROUNDS} rounds while it was still finding binaries, "
+            "and the others bias omega_hat upwards. The confusion clears too slowly; raise "
+            "search.drift_steps, or the lower edge of correlation.band."
+        )
+    elif found.cut_short:
         cost = cpu_time(search.seconds(1000) - search.seconds(0))
         yield (
             f"the search stopped at search.max_binaries = {search.max_binaries}, and the other "

@@ -236,7 +236,7 @@ def test_awkward_skies_leave_no_more_than_their_fits_take_from_the_noise(bank, r
     assert not len(found.unexplained)
 
 
-def test_tracks_go_on_beyond_the_stretch_in_which_they_trigger():
+def test_tracks_go_on_beyond_the_epoch_in_which_they_trigger():
     bank = Bank(Window(5e6, 2.0), (0.2, 0.215), (1.3, 1.6), 16)
     rng = np.random.default_rng(5)
     truth = sky(rng, bank, (1.7, 1.6, 0.2, 40), (1.8, 1.6, 0.197, 300))

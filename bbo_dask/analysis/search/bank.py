@@ -67,12 +67,21 @@ class StackedTile(NamedTuple):
     heaviest: float
     width: float
 
+    def segments(self, duration: float) -> float:
+        """How many sub-bands a typical chirp crosses in `duration` s."""
+        drift = newtonian_drift(math.sqrt(self.lightest * self.heaviest), self.low)
+        return min(float(drift) * duration, self.high - self.low) / self.width
+
     def rows(self, duration: float) -> Array:
         """The chirp masses in M☉ at which the sub-bands are filtered."""
         slowest = newtonian_drift(self.lightest, self.low + (self.high - self.low) / 4)
         spread = math.log(self.heaviest / self.lightest)
         count = math.ceil(5 / 3 * spread * self.width**2 / (DRIFT_SPACING * slowest))
         return self.lightest * np.exp((np.arange(count) + 0.5) / count * spread)
+
+
+class JoinedTile(StackedTile):
+    """The same chirps, whose segments are joined in phase, at each site by itself."""
 
 
 Tile = CoherentTile | StackedTile

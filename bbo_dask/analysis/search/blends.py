@@ -27,6 +27,7 @@ BLEND_BLOCKS = 48
 _STARTS, _KEPT = 96, 6  # scattered ones; and those that go on after the first steps
 _STEPS = 4, 25  # before that choice, and after it
 _SCATTER = 0.3, 0.6  # in 1/span Hz: of a start's frequency at the pair, and of its lags
+_CANCELLING = 10.0  # their powers over their sum's: such a pair only mimics one binary's gradient
 _SETTLED = 0.05  # of χ²
 _SKY_DAMPING = 1e-3  # of the SNR², at first
 
@@ -47,6 +48,11 @@ def unblended(network: Network, louder: Found, fainter: Found, blocks: Blocks) -
         signals = np.concatenate([point.signal for point in points])
         figures = members.figures.copy()
         figures["change"] = np.square(np.abs(signals - blend.templates)).sum(axis=(1, 2, 3))
+        figures["stale"] = 0
+        if _power(signals) > _CANCELLING * _power(signals.sum(axis=0)):
+            figures["change"] = 0
+            parts.append(members._replace(figures=figures))
+            continue
         phases = np.concatenate([point.phases for point in points])
         parts.append(Found(FitCoordinates.join(binaries), phases, figures))
     return Found.join(parts)
@@ -115,6 +121,10 @@ def _scattered(network: Network, members: Found) -> list[FitCoordinates]:
         south = rng.random(_STARTS) < 0.5
         starts.append(own.with_rows(south, mirror_images(own.take(south))))
     return starts
+
+
+def _power(signal: Array) -> float:
+    return float(np.square(np.abs(signal)).sum())
 
 
 def _cost(total: Array, points: list[Point]) -> Array:

@@ -51,12 +51,17 @@ class Blocks(NamedTuple):
         """`(binary, site, block)`, in s."""
         return self.table[..., 4]
 
-    def times(self, binaries: FitCoordinates, network: Network) -> Array:
-        """Each block's mean time at its site in s; for an empty one, a time on the track."""
+    def times(
+        self, binaries: FitCoordinates, network: Network, sites: Sequence[int] | None = None
+    ) -> Array:
+        """Each block's mean time at its site in s; for an empty one, a time on the track.
+
+        The blocks are of those `sites`, by default of all in their order.
+        """
         reference, sky = binaries.reference_time, binaries.sky.k
         arrivals = [
-            reference + delay(network, s.detector, sky, reference)
-            for s in sites_of(network)[: self.table.shape[1]]
+            reference + delay(network, sites_of(network)[site].detector, sky, reference)
+            for site in sites or range(self.table.shape[1])
         ]
         times = np.broadcast_to(np.transpose(arrivals)[..., None], self.norms.shape).copy()
         return np.divide(self.table[..., 5], self.norms, out=times, where=self.norms > 0)
@@ -75,13 +80,13 @@ def heterodyned(
 ) -> Blocks:
     """`count` blocks of each binary from `chunks[chunk][site]`, within its `spans` `(2, binary)`.
 
-    Only the sites that the `chunks` have are taken. `directions` are kx + i ky for each site's
+    The sites are the `chunks`' own, in their order. `directions` are kx + i ky for each site's
     carrier, `(site, binary)`, in the place of the binaries' own.
     """
     phases = binaries.chirp.phase_table()
     phases = np.concatenate([phases, phases[:, 1:] @ _BASIS.theta], axis=1)
     phases[:, 0, 5] -= phases[:, 0] @ _BASIS.at_reference
-    sites, k = sites_of(network)[: len(chunks[0])], binaries.sky.k
+    sites, k = [sites_of(network)[own.site] for own in chunks[0]], binaries.sky.k
     if directions is None:
         directions = np.broadcast_to(k[0] + 1j * k[1], (len(sites), binaries.size))
     table = np.zeros((len(sites), binaries.size, count, 6))

@@ -4,6 +4,7 @@ Both read a residual that does not change, so all batches run at once.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
 from bbo_dask.analysis.search.found import FIGURES, Found
 from bbo_dask.analysis.search.local_fit import BLOCKS, LocalFit, Point
+from bbo_dask.analysis.search.reading import Reader
 from bbo_dask.analysis.search.residual import Residual
-from bbo_dask.analysis.search.spans import centred, grown, within_band
+from bbo_dask.analysis.search.spans import grown, within_band
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.window import Window
@@ -23,27 +25,33 @@ from bbo_dask.sources.binaries import FitCoordinates
 PERSISTENT = 0.5  # the least `significance.persistence` of a binary
 
 _BATCH = 128  # binaries at once, to stay in the cache
+_ACQUIRED = 256  # triggers at once, of which few go far
 _HOPELESS = 1e4  # times the false-alarm rate wanted, at which a growing track is given up
 _TOLERANCE = 1e-3, 0.5  # of χ²: for a binary that has settled, and for a new one
+_UPSET = 15.0  # of `stale`
 _SURE_SIDE = 60.0  # χ², from which the ecliptic's other side is not tried again
-_FIRST_ERROR = 0.02  # of a new binary's SNR², which had raised the noise that it was fitted under
+_FIRST_ERROR = 0.02  # of a new binary's SNR²: the change to expect, once it is out of the noise
 
 
+@dataclass(frozen=True, eq=False)
 class FollowUp:
-    """`window` has the passband; `false_alarm_rate` is the most that a candidate may have."""
-
-    def __init__(
-        self, network: Network, window: Window, bank: Bank, false_alarm_rate: float
-    ) -> None:
-        self.network, self.window, self.bank = network, window, bank
-        self.false_alarm_rate = false_alarm_rate
+    network: Network
+    window: Window  # with the passband
+    bank: Bank
+    false_alarm_rate: float  # the most that a binary may have
 
     def follow(self, limits: Array, triggers: Array, chunks: Sequence[Sequence[Residual]]) -> Found:
         """The binaries that the `triggers` become in these `chunks`, between the `limits` in s."""
         parts = []
-        for rows in batches(len(triggers), _BATCH):
-            seen = chunks, self.network, self.window, triggers[rows]
-            parts.append(self.new(*acquired(*seen, spins=self.bank.spins)))
+        for site in np.unique(triggers["site"]).astype(int):
+            own, reader = (
+                triggers[triggers["site"] == site],
+                Reader(chunks, self.network).led_by(site),
+            )
+            for rows in batches(len(own), _ACQUIRED):
+                parts.append(
+                    self.new(*acquired(reader, self.window, own[rows], spins=self.bank.spins)[:2])
+                )
         found, done, first = Found.join(parts), [], True
         while found.size:
             blocks = heterodyned(chunks, self.network, found.binaries, found.spans, BLOCKS)
@@ -66,18 +74,10 @@ class FollowUp:
         Returns those that hold, and a mask of the ones that were fitted over all of that time.
         `first` says that their amplitudes are not known.
         """
-        parts = []
-        for rows in batches(found.size, _BATCH):
-            fit = LocalFit(self.network, found.binaries.take(rows), blocks.take(rows))
-            point = fit.at(fit.at().binaries) if first else fit.at()
-            point, side = fit.on_better_side(point, np.arange(point.binaries.size))
-            point = fit.descend(point, _TOLERANCE[1])
-            parts.append(self._judged(found.take(rows), fit, point, fit.data, side))
-        found = Found.join(parts)
-        spans, found.figures["change"] = (
-            found.spans,
-            (_FIRST_ERROR + found.contradicted) * found.figures["power"],
-        )
+        found = self.fitted(found, blocks, first=first)
+        figures, spans = found.figures, found.spans
+        figures["change"] = (_FIRST_ERROR + found.contradicted) * figures["power"]
+        figures["located"] = figures["power"]
         longer = within_band(self.window, found.binaries, limits)
         whole = np.maximum(spans[0] - longer[0], longer[1] - spans[1]) < 0.01 * np.ptp(
             spans, axis=0
@@ -90,12 +90,18 @@ class FollowUp:
         holds &= (longer[0] < spans[1]) & (longer[1] > spans[0])
         found = found.take(holds)
         spans = grown(found.binaries, found.spans).clip(*longer[:, holds])
-        return self._over(found, spans), whole[holds]
+        return found.over(spans), whole[holds]
 
-    def _over(self, found: Found, spans: Array) -> Found:
-        figures = found.figures.copy()
-        figures["start"], figures["stop"] = spans
-        return found._replace(binaries=centred(found.binaries, spans), figures=figures)
+    def fitted(self, found: Found, blocks: Blocks, *, first: bool) -> Found:
+        """Binaries that the `blocks` hold, at their best fits; `first` is as for `extended`."""
+        parts = []
+        for rows in batches(found.size, _BATCH):
+            fit = LocalFit(self.network, found.binaries.take(rows), blocks.take(rows))
+            point = fit.at(fit.at().binaries) if first else fit.at()
+            point, side = fit.on_better_side(point, np.arange(point.binaries.size))
+            point = fit.descend(point, _TOLERANCE[1])
+            parts.append(self._judged(found.take(rows), fit, point, fit.data, side))
+        return Found.join(parts)
 
     def _judged(self, old: Found, fit: LocalFit, point: Point, data: Array, side: Array) -> Found:
         figures, powers = old.figures.copy(), point.site_powers
@@ -104,7 +110,7 @@ class FollowUp:
         figures["false_alarm_rate"] = significance.false_alarm_rate(self.bank, point, matrix)
         figures["persistence"] = significance.persistence(data, point.signal)
         figures["excess"], figures["misfit"] = significance.misfit(data, point.signal)
-        figures["side"] = side
+        figures["side"], figures["loudest"] = side, powers.argmax(axis=1)
         return Found(point.binaries, point.phases, figures)
 
     def _restored(self, found: Found, blocks: Blocks, share: Array) -> tuple[LocalFit, Array]:
@@ -126,7 +132,7 @@ class FollowUp:
             fit, template = self._restored(own, blocks.take(rows), share)
             data = template + (fit.data - template) / share[:, None, None, None]
             side, change = own.figures["side"].copy(), own.figures["change"]
-            unsure = np.flatnonzero((side < _SURE_SIDE) | (change > side))
+            unsure = np.flatnonzero((side < _SURE_SIDE) | (change > side) | (own.contradicted > 0))
             point, side[unsure] = fit.on_better_side(fit.at(), unsure)
             point = fit.descend(point, np.clip(0.01 * change, *_TOLERANCE))
             judged = self._judged(own, fit, point, data, side)
@@ -136,11 +142,18 @@ class FollowUp:
             # One whose own subtraction has lowered the noise that much is as good as new.
             risen = judged.figures["power"] > 2 * own.figures["power"]
             judged.figures["change"] += risen * _FIRST_ERROR * judged.figures["power"]
+            # So much has changed around it that another direction may now fit better.
+            judged.figures["tries"] *= judged.figures["stale"] < _UPSET
+            judged.figures["stale"] = 0
             parts.append(judged)
         found = Found.join(parts)
-        spans = within_band(self.window, found.binaries)
+        # One that was moved in a part of its track takes in the rest step by step.
+        spans = grown(found.binaries, found.spans).clip(*within_band(self.window, found.binaries))
+        found.figures["stale"] += found.figures["power"] * (
+            np.ptp(spans, axis=0) > 1.1 * np.ptp(found.spans, axis=0)
+        )
         seen = spans[1] > spans[0]
-        return self._over(found.take(seen), spans[:, seen])
+        return found.take(seen).over(spans[:, seen])
 
     def snrs(self, found: Found, blocks: Blocks) -> Array:
         """The SNR over the measured noise that decides whether each binary is found, as it is.

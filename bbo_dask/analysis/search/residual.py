@@ -87,6 +87,7 @@ class Grid(NamedTuple):
 class Residual:
     """What follow-up and fit read."""
 
+    site: int
     grid: Grid
     cells: Array  # (transform, bin, 5): w D of both modes as real numbers, and w times the mask
     series: Array  # (mode, sample): the same w r in time
@@ -140,7 +141,7 @@ class Measured:
     ) -> None:
         """`residual` is `(detector, channel, sample)`. The noise level is at least `lowest`."""
         chunking, own = model.chunking, sites_of(model.network)[site]
-        self._chunking, self._grid = chunking, Grid.of(chunking, index)
+        self._site, self._chunking, self._grid = site, chunking, Grid.of(chunking, index)
         peak = np.float32(1 / math.sqrt(1 - 5 / 8 * chunking.window.taper))
         masks = (chunking.taper(index) / peak)[None]
         if model.weights is not None:
@@ -176,7 +177,8 @@ class Measured:
         for mode, values in enumerate(weighted):
             cells[..., 2 * mode], cells[..., 2 * mode + 1] = values.real, values.imag
         cells[..., 4] = self._weights * self._mask[:, None]
-        return Residual(self._grid, cells, self._grid.series(weighted, self._chunking.samples))
+        series = self._grid.series(weighted, self._chunking.samples)
+        return Residual(self._site, self._grid, cells, series)
 
     def _loudest_patch(self) -> Array:
         excess = np.where(self._well_seen, self._excess, 1)  # an edge spreads what is loud

@@ -1,6 +1,6 @@
 """The direction on the sky, from a coherent search of the distant sites.
 
-Once the pair has given a chirp's phase, a distant site's data on that carrier are left with the
+Once one site has given a chirp's phase, a distant site's data on that carrier are left with the
 phase g(t) · k, where g = −2π f(t) B(t), B is the baseline and k = (kx, ky). Along g's principal
 axes that is p G₁(t) + q G₂(t), with G₂ far smaller. So one FFT over G₁ for each q maps the site's
 SNR² over the whole sky, and the best direction is that of the largest sum over the sites.
@@ -24,21 +24,21 @@ _MOST_Q = 60  # steps on either side
 
 
 @compiled
-def best_directions(table: Array, slopes: Array, origins: Array, plan: Any) -> Array:
-    """k as kx + i ky, `(binary,)`, within the unit disc.
+def best_directions(table: Array, slopes: Array, origins: Array, plan: Any) -> Any:
+    """k as kx + i ky within the unit disc, and the sites' SNR² there, both `(binary,)`.
 
     `table` is that of the distant sites' `Blocks`, in which a wave has the phase Re(g (k − k₀)*).
     `slopes` are g as complex numbers, `(binary, site, block)`, and `origins` are k₀. `plan` is that
     of a `multichannel_fft` of `LENGTH`.
     """
-    best = np.empty(len(table), dtype=np.complex128)
+    best, power = np.empty(len(table), dtype=np.complex128), np.empty(len(table))
     for row in range(len(table)):
         first = _map(table[row, 0], slopes[row, 0], origins[row], plan)
         last = (
             _map(table[row, 1], slopes[row, 1], origins[row], plan) if table.shape[1] > 1 else first
         )
-        best[row] = _highest(first, last, origins[row])
-    return best
+        best[row], power[row] = _highest(first, last, origins[row])
+    return best, power * (table.shape[1] / 2)
 
 
 @compiled
@@ -87,7 +87,7 @@ def _map(table: Array, slopes: Array, origin: complex, plan: Any) -> Any:
 
 
 @compiled
-def _highest(first: Any, last: Any, origin: complex) -> complex:
+def _highest(first: Any, last: Any, origin: complex) -> Any:
     """Goes along the lines of constant p of the `first` map, from the most promising one down."""
     power, to_p, _ = first
     tops = np.array([row.max() for row in power])
@@ -108,7 +108,7 @@ def _highest(first: Any, last: Any, origin: complex) -> complex:
             total = _at(first, k - origin) + _at(last, k - origin)
             if total > best:
                 best, where = total, k
-    return where
+    return where, best
 
 
 @inlined

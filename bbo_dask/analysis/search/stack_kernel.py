@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from bbo_dask.arrays import Array
+from bbo_dask.numerics import multichannel_fft
 from bbo_dask.numerics.compilation import compiled, inlined
 from bbo_dask.numerics.multichannel_fft import transform
 from bbo_dask.numerics.vector_math import complex_exp
 
 COLUMNS = ("position", "sum", "power", "significance", "segments", "kx", "ky")
+OVERSAMPLING = 2  # positions for each Fourier bin
 STRIDE = 32  # positions that share one entry of `variance`
 
 _APART = 3  # positions; a peak is the highest so far around
@@ -25,17 +27,23 @@ _CAP = 10.0, 2.0  # on one segment's power: so much, plus so many times the pair
 _LEAST_EXPOSURE = 0.05  # in segments
 
 
+def plan(length: int) -> tuple[Array, ...]:
+    """What `matched_powers` needs for transforms of that length."""
+    halves = np.exp(1j * np.pi * np.arange(length) / length).astype(np.complex64)
+    return *multichannel_fft.plan(length), halves
+
+
 @compiled
 def matched_powers(
-    bins: Array, factors: Array, plan: Any, variance: Array, segment: int, out: Array
+    bins: Array, factors: Array, plan: Any, variance: Array, segment: int, out: Array, work: Array
 ) -> None:
     """P = Σ_modes |Σ_n `bins` · `factors` · e^{2πi np/2N}|² − 4 `variance`, for 0 ≤ p < 2N.
 
     `bins` are `(site, N, mode)`, and P is `out[site, segment]`. `plan` is that of an FFT of length
-    N, whose four channels are the two modes at the even and at the odd p.
+    N, whose four channels are the two modes at the even and at the odd p. `work` is `(N, 4)`, and
+    keeps the last site's transform.
     """
     steps, twiddles, positions, halves = plan
-    work = np.empty((len(factors), 4), dtype=np.complex64)
     real, powers = work.view(np.float32), np.empty((len(factors), 2), dtype=np.float32)
     for site in range(len(out)):
         own, row, means = bins[site], out[site, segment], variance[site, segment]
@@ -75,13 +83,13 @@ def _level(sigmas: float, linear: float, square: float) -> float:
 
 
 @inlined
-def _sigmas(excess: float, linear: float, square: float) -> float:
+def in_sigmas(excess: float, linear: float, square: float) -> float:
     spread = square / (18 * linear * linear)
     return (max(1 + excess / (4 * linear), 0.0) ** (1 / 3) - 1 + spread) / math.sqrt(spread)
 
 
 @compiled
-def _best_sums(power: Array, variance: Array, weights: Array, offsets: Array, sigmas: float) -> Any:
+def best_sums(power: Array, variance: Array, weights: Array, offsets: Array, sigmas: float) -> Any:
     """For each track of the middle row of `offsets`, the best sum above the threshold that crosses
     it halfway: its height, its row, and its position in segment 0 plus the longest offset.
     """
@@ -121,7 +129,22 @@ def _best_sums(power: Array, variance: Array, weights: Array, offsets: Array, si
 
 
 @compiled
-def _is_even(values: Array, weights: Array) -> bool:
+def summits(heights: Array, apart: int) -> Array:
+    """The places that are higher than 0, and than all within so many places around."""
+    tops, count = np.flatnonzero(heights), 0
+    for top in tops:
+        highest = True
+        for other in range(max(top - apart, 0), min(top + apart + 1, len(heights))):
+            highest &= (
+                heights[other] < heights[top] if other < top else heights[other] <= heights[top]
+            )
+        tops[count] = top
+        count += highest
+    return tops[:count]
+
+
+@compiled
+def is_even(values: Array, weights: Array) -> bool:
     """Whether the power is spread along the track, and not where it crosses a louder binary."""
     mean = values.sum() / weights.sum()
     # Noise may take 3 from a segment, and often takes more than a faint binary gives.
@@ -176,12 +199,9 @@ def peaks(
     """
     levers, baselines, rate = sky
     full = np.array([own.max() for own in variance[0]])  # each segment's weight
-    best, where = _best_sums(power[0], variance[0], full, offsets, pair)
-    found = []
-    for top in np.flatnonzero(best):
-        before, after = best[max(top - _APART, 0) : top + 1], best[top : top + _APART + 1]
-        if np.argmax(before) < len(before) - 1 or np.argmax(after) > 0:
-            continue
+    best, where = best_sums(power[0], variance[0], full, offsets, pair)
+    found = [0.0 for _ in range(0)]
+    for top in summits(best, _APART):
         row, position = where[top, 0], where[top, 1]
         places = position + offsets[row]
         segments = np.flatnonzero((places >= 0) & (places < power.shape[2]))
@@ -193,20 +213,16 @@ def peaks(
             weights[:, own] = variance[:, segments[own], places[own] // STRIDE]
             arms[:, own] = levers[segments[own]] * baselines * np.exp(1j * rate * places[own])
         linear = weights[0].sum()
-        if linear <= _LEAST_EXPOSURE * full[segments].max() or not _is_even(values, weights[0]):
+        if linear <= _LEAST_EXPOSURE * full[segments].max() or not is_even(values, weights[0]):
             continue
         # A louder binary that crosses the track lights up a few segments, at any site.
         values = np.minimum(values, (_CAP[0] + _CAP[1] * values.sum() / linear) * full[segments])
         most = (_CAP[0] + _CAP[1] * values.sum() / linear) * full[segments]
         distant, kx, ky = _best_direction(power, places, segments, arms, most)
         excess, square = np.minimum(values, most).sum() + distant, (weights * weights).sum()
-        sigmas = _sigmas(excess, weights.sum(), square)
+        sigmas = in_sigmas(excess, weights.sum(), square)
         if sigmas > network:
             count = max(linear * linear / (weights[0] * weights[0]).sum(), 1.0)
             excess *= weights.sum() / square
-            found.append((float(position), float(row), excess, sigmas, count, kx, ky))
-    table = np.empty((len(found), 7))
-    for place, each in enumerate(found):
-        for column in range(7):
-            table[place, column] = each[column]
-    return table
+            found.extend([float(position), float(row), excess, sigmas, count, kx, ky])
+    return np.array(found).reshape(-1, len(COLUMNS))

@@ -1,5 +1,6 @@
 """The search's joint fit: passes in which every binary is fitted to itself plus the residual."""
 
+import logging
 from functools import partial
 
 import numpy as np
@@ -10,55 +11,114 @@ from bbo_dask.analysis.search.found import Found
 from bbo_dask.arrays import Array
 from bbo_dask.graph.search.passes import Maps, Passes
 
-RESTING = 1.0  # SNR² of a template's change, below which a binary has come to rest
+logger = logging.getLogger("bbo_dask")
 
-_BLEND_PASSES = 3  # blends are fitted together in every third pass
-_RUNAWAY = 0.7  # of a binary's SNR²
+_RESTING = 1.0  # SNR² of a template's change, below which a binary has come to rest
+_OWN_SHARE = 0.3  # of its own last change, which a binary's next fit is expected to make
+_BLEND_PASSES = 3  # blends and doubtful directions have their turn in every third pass
 _MOVING = 0.01  # of the binaries, which may still move at the end
 _LEEWAY = 500  # binaries; a larger crowd stops sooner, since the final fit goes over it anyway
 
 
-def refitted(passes: Passes, found: Found, maps: Maps, wanted: Array) -> Found:
-    """After one pass over the `wanted` binaries, and without those that no longer hold."""
+def settled(passes: Passes, found: Found, most: int, tolerance: float) -> Found:
+    """After `most` passes, or once no fit is expected to change by an SNR² above the `tolerance`.
+
+    A crowd gets fewer passes, each over only the binaries that are expected to change.
+    """
+    for number in range(max(round(most / (1 + found.size / _LEEWAY) ** 0.5), _BLEND_PASSES)):
+        moving = found.figures["stale"] + _OWN_SHARE * found.figures["change"] > tolerance
+        turn = number % _BLEND_PASSES == 1
+        if moving.sum() <= _MOVING * found.size:
+            if not found.doubtful().any():
+                break
+            turn = True
+        maps, before = passes.residual(found), found
+        waiting, done = found, found.take(slice(0))
+        if turn:
+            waiting, done = _relocated(passes, found, maps)
+            waiting, blends = _unblended(passes, waiting, maps)
+            done = Found.join([done, blends])
+        moving = waiting.figures["stale"] + _OWN_SHARE * waiting.figures["change"] > tolerance
+        moving |= found.size <= _LEEWAY
+        done = Found.join([done, *_refitted(passes, waiting.take(moving), maps)])
+        found = _pruned(passes, waiting.take(~moving), done)
+        logger.debug(
+            "pass %d: %d refitted of %d, change %.0f, dropped %d",
+            number,
+            moving.sum(),
+            before.size,
+            done.figures["change"].sum(),
+            before.size - found.size,
+        )
+    return found
+
+
+def weeded(passes: Passes, found: Found) -> Found:
+    """Without the fainter of the `Found.weeds`, which are put back into the data.
+
+    The louder one then has the whole signal to fit, and a real neighbour is found again.
+    """
+    fainter, louder = found.weeds(passes.follow_up.network)
+    figures, weeds = found.figures.copy(), np.isin(np.arange(found.size), fainter)
+    figures["weeded"][louder] += 1
+    figures["stale"][louder], figures["tries"][louder] = figures["power"][louder], 0
+    return found._replace(figures=figures).take(~weeds)
+
+
+def with_changes(passes: Passes, resting: Found, changed: Found, changes: Array) -> Found:
+    """Both together, with what the `changes` in SNR² of the second do to all others' fits."""
+    found, follow_up = Found.join([resting, changed]), passes.follow_up
+    changes = np.append(np.zeros(resting.size), changes)
+    found.figures["stale"] += found.stirred(follow_up.network, follow_up.window.stop, changes)
+    return found
+
+
+def _refitted(passes: Passes, found: Found, maps: Maps) -> list[Found]:
+    if not found.size:
+        return []
     follow_up = passes.follow_up
-    crowding = (found.crowding(follow_up.window.stop) + found.partners(follow_up.network))[wanted]
+    crowding = found.crowding(follow_up.window.stop) + found.partners(follow_up.network)
 
     def work(own: Found, rows: Array) -> partial:
         return partial(follow_up.refitted, own, crowding[rows])
 
-    found = Found.join([found.take(~wanted), *passes.over(found.take(wanted), maps, work)[0]])
-    fitted = np.arange(found.size) >= np.sum(~wanted)
-    holds = found.figures["false_alarm_rate"] < follow_up.false_alarm_rate
-    holds &= found.figures["persistence"] > PERSISTENT
-    # A template that a pass changes by nearly all of itself is feeding on its neighbours' errors.
-    holds &= ~fitted | (found.figures["change"] < _RUNAWAY * found.figures["power"])
-    return found.take(holds).without_duplicates(follow_up.network)
+    return passes.over(found, maps, work)[0]
 
 
-def settled(passes: Passes, found: Found, most: int, tolerance: float) -> Found:
-    """After `most` passes, or once the templates change by an SNR² below the `tolerance`."""
-    before, leeway = found.size, 1 + found.size / _LEEWAY
-    for number in range(max(round(most / leeway**0.5), 1)):
-        moving = np.sum(found.figures["change"] > tolerance * leeway) + before - found.size
-        if moving <= _MOVING * found.size:
-            break
-        before, maps, wanted = found.size, passes.residual(found), np.ones(found.size, dtype=bool)
-        if number % _BLEND_PASSES == 1:
-            found, wanted = _unblended(passes, found, maps)
-        found = refitted(passes, found, maps, wanted)
-    return found
+def _pruned(passes: Passes, resting: Found, fitted: Found) -> Found:
+    """Both together, without those that no longer hold."""
+    follow_up, figures = passes.follow_up, fitted.figures
+    holds = figures["false_alarm_rate"] < follow_up.false_alarm_rate
+    holds &= figures["persistence"] > PERSISTENT
+    found = with_changes(
+        passes, resting, fitted, np.where(holds, figures["change"], figures["power"])
+    )
+    found = found.take(np.append(np.ones(resting.size, dtype=bool), holds))
+    return found.without_duplicates(follow_up.network)
 
 
-def _unblended(passes: Passes, found: Found, maps: Maps) -> tuple[Found, Array]:
-    """After joint fits of the blends that have not settled, and a mask of all other binaries."""
+def _relocated(passes: Passes, found: Found, maps: Maps) -> tuple[Found, Found]:
+    """The binaries that keep their directions, and those that have found better ones."""
+    rows, figures = np.flatnonzero(found.doubtful()), found.figures.copy()
+    if not len(rows):
+        return found, found.take(slice(0))
+    moved, own = passes.relocated(found.take(rows), maps)
+    logger.debug("relocated %d of %d", len(own), len(rows))
+    figures["tries"][rows] += 1
+    figures["located"][rows] = figures["power"][rows]
+    return found._replace(figures=figures).take(~np.isin(np.arange(found.size), rows[own])), moved
+
+
+def _unblended(passes: Passes, found: Found, maps: Maps) -> tuple[Found, Found]:
+    """The binaries that are in no unsettled blend, and the others after their joint fits."""
     network = passes.follow_up.network
-    unsettled = (found.figures["change"] > RESTING) | (found.contradicted > 0)
+    unsettled = (found.figures["change"] > _RESTING) | (found.contradicted > 0)
     louder, fainter = found.blends(network, unsettled)
 
     def work(own: Found, rows: Array) -> partial:
         return partial(unblended, network, own, found.take(fainter[rows]))
 
+    blends, _ = passes.over(found.take(louder), maps, work, BLEND_BLOCKS, 1)
+    logger.debug("blends %d", len(louder))
     others = found.take(~np.isin(np.arange(found.size), [louder, fainter]))
-    blends, _ = passes.over(found.take(louder), maps, work, BLEND_BLOCKS)
-    joined = Found.join([others, *blends])
-    return joined, np.arange(joined.size) < others.size
+    return others, Found.join([found.take(slice(0)), *blends])

@@ -1,11 +1,12 @@
 """The search's passes over the data, each of which is many independent tasks.
 
-Data are sharded by time chunk and site, the scan by stretch of time and tile of the bank, and
+Data are sharded by time chunk and site, the scan by epoch and tile of the bank, and
 binaries in order of coalescence, so that a shard meets few chunks. No shard depends on the cluster,
 and all sums are taken in a fixed order, so the number of workers changes no candidate.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -17,12 +18,14 @@ from bbo_dask.analysis.representations.tracks import TrackModel
 from bbo_dask.analysis.search.acquisition import seen_as
 from bbo_dask.analysis.search.bank import LONGEST_SCAN, Tile
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
+from bbo_dask.analysis.search.epoch import Epoch
 from bbo_dask.analysis.search.follow_up import FollowUp
 from bbo_dask.analysis.search.found import FIGURES, Found
 from bbo_dask.analysis.search.local_fit import BLOCKS
 from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.relocation import relocated
 from bbo_dask.analysis.search.residual import Measured, Residual, Whitened, rendered
-from bbo_dask.analysis.search.scan import TRIGGER, Stretch, merged_triggers, scan
+from bbo_dask.analysis.search.scan import TRIGGER, merged_triggers, scan
 from bbo_dask.arrays import Array, batches
 from bbo_dask.graph.representations.track_layout import members
 from bbo_dask.graph.runners import Eager
@@ -35,6 +38,8 @@ _SMALLEST_SHARD, _FEWEST_SHARDS = 128, 8
 _SAME_TRACK = 3.0  # in 1/span Hz: of new binaries that the pair sees so, the fainter waits a round
 _GHOST = 0.08  # of `Found.contradicted`
 _GHOST_TRACK = 100.0  # in 1/span Hz
+
+_LIGHT_TIME = ORBIT_RADIUS * np.array([-1, 1])  # s, from an epoch to its barycentric times
 
 Maps = list[list[Any]]  # [chunk][site]: handles of a `Residual` and, if asked for, a `Whitened`
 
@@ -64,8 +69,8 @@ def _residuals(maps: Maps) -> list[list[Residual]]:
     return [[own[0] for own in chunk] for chunk in maps]
 
 
-def _scan(tiles: list[Tile], stretch: Stretch, chunks: list[list[Whitened]]) -> Array:
-    return scan(tiles, stretch._replace(chunks=chunks))
+def _scan(tiles: list[Tile], epoch: Epoch, chunks: list[list[Whitened]]) -> Array:
+    return scan(tiles, epoch._replace(chunks=chunks))
 
 
 def _summary(maps: tuple[Residual, Whitened]) -> tuple[Array, Array]:
@@ -76,6 +81,10 @@ def _follow(follow_up: FollowUp, limits: Array, triggers: Array, maps: Maps) -> 
     return follow_up.follow(limits, triggers, _residuals(maps))
 
 
+def _relocated(follow_up: FollowUp, limits: Array, found: Found, maps: Maps) -> tuple[Found, Array]:
+    return relocated(follow_up, limits, found, _residuals(maps))
+
+
 def _blocks(network: Network, count: int, found: Found, maps: Maps) -> Array:
     return heterodyned(_residuals(maps), network, found.binaries, found.spans, count).table
 
@@ -84,8 +93,8 @@ def _with_blocks(work: Callable[[Blocks], Any], first: Array, *others: Array) ->
     return work(Blocks(sum(others, first)))
 
 
-def shards(count: int) -> list[slice]:
-    return batches(count, min(max(-(-count // _FEWEST_SHARDS), _SMALLEST_SHARD), SHARD))
+def shards(count: int, smallest: int = _SMALLEST_SHARD) -> list[slice]:
+    return batches(count, min(max(-(-count // _FEWEST_SHARDS), smallest), SHARD))
 
 
 class Passes:
@@ -98,7 +107,13 @@ class Passes:
         chunks = self._chunking.chunks
         size = min(max(int(LONGEST_SCAN / self._chunking.duration + 1e-9), 1), chunks)
         firsts = sorted({*range(0, chunks - size, -(-size // 2)), chunks - size})
-        self.stretches = [range(first, first + size) for first in firsts]
+        self.epochs = [range(first, first + size) for first in firsts]
+
+    def accepting(self, false_alarm_rate: float) -> "Passes":
+        """The same, for binaries of up to that false-alarm rate."""
+        return Passes(
+            self.cluster, self.data, replace(self.follow_up, false_alarm_rate=false_alarm_rate)
+        )
 
     def nothing(self) -> Found:
         """No binaries, in the form that this search gives them."""
@@ -128,8 +143,8 @@ class Passes:
             for index, rows in enumerate(members(self._chunking, *spans))
         ]
 
-    def _limits(self, stretch: range) -> Array:
-        return np.array([stretch.start, stretch.stop]) * self._chunking.duration
+    def _limits(self, epoch: range) -> Array:
+        return np.array([epoch.start, epoch.stop]) * self._chunking.duration
 
     def _summaries(self, maps: Maps) -> list[tuple[Array, Array]]:
         return self.cluster.fetch(
@@ -147,10 +162,11 @@ class Passes:
         return patches
 
     def gains(self, maps: Maps) -> Array:
-        """The pair's mean weight w in each tile of the bank."""
+        """The geometric mean of the pair's weight w in each tile of the bank, where it has any."""
         frequencies, gains = np.mean([gains for gains, _ in self._summaries(maps)], axis=0)
         inside = [np.linspace(tile.low, tile.high, 50) for tile in self.follow_up.bank.tiles]
-        return np.interp(inside, frequencies, gains).mean(axis=1)
+        usable = gains > 0
+        return np.exp(np.interp(inside, frequencies[usable], np.log(gains[usable])).mean(axis=1))
 
     def tiles_of(self, found: Found) -> Array:
         """A mask of the tiles through which those binaries pass."""
@@ -160,44 +176,64 @@ class Passes:
         return np.asarray(self.follow_up.bank.tiles_at(*chirps.frequency_and_drift()).any(axis=1))
 
     def triggers(self, maps: Maps, tiles: list[Tile]) -> list[Array]:
-        """Scan each stretch with those `tiles`."""
+        """Scan each epoch with those `tiles`."""
         bank, submit = self.follow_up.bank, self.cluster.submit
         whitened = [[submit("search-whitened", _whitened, own) for own in chunk] for chunk in maps]
 
         def arguments(item: tuple[range, list[Tile]]) -> tuple[Any, ...]:
             own, tiles = item
             start, stop = self._limits(own).tolist()
-            stretch = Stretch(self._network, start, stop - start, ())
-            return tiles, stretch, whitened[own.start : own.stop]
+            epoch = Epoch(self._network, start, stop - start, ())
+            return tiles, epoch, whitened[own.start : own.stop]
 
         parts = bank.parts(tiles)
-        items = [(stretch, part) for stretch in self.stretches for part in parts]
+        items = [(epoch, part) for epoch in self.epochs for part in parts]
         found = (own for _, own in self.cluster.over("scan", "Scan", _scan, items, arguments))
-        return [merged_triggers(list(islice(found, len(parts)))) for _ in self.stretches]
+        return [merged_triggers(list(islice(found, len(parts)))) for _ in self.epochs]
 
     def follow(self, triggers: list[Array], maps: Maps) -> Found:
-        """The new binaries from the `triggers` of each stretch, fitted over all the data."""
+        """The new binaries from the `triggers` of each epoch, fitted over all the data."""
 
         def arguments(item: tuple[range, Array]) -> tuple[Any, ...]:
-            stretch, own = item
-            limits = self._limits(stretch) + ORBIT_RADIUS * np.array([-1, 1])
-            return limits, own, maps[stretch.start : stretch.stop]
+            epoch, own = item
+            return self._limits(epoch) + _LIGHT_TIME, own, maps[epoch.start : epoch.stop]
 
         items = []
-        for stretch, own in zip(self.stretches, triggers, strict=True):
+        for epoch, own in zip(self.epochs, triggers, strict=True):
             own = own[np.argsort(own["frequency"], kind="stable")]  # neighbours share the cache
-            items += [(stretch, own[rows]) for rows in shards(len(own))]
+            items += [(epoch, own[rows]) for rows in shards(len(own))]
         kernel = partial(_follow, self.follow_up)
         parts = self.cluster.over("follow-up", "Follow-up", kernel, items, arguments)
         found = self._distinct(Found.join([self.nothing(), *(own for _, own in parts)]))
         done = [self.nothing()]
-        while found.size and len(self.stretches) > 1:
+        while found.size and len(self.epochs) > 1:
             pieces, _ = self.over(
                 found, maps, lambda own, _: partial(self.follow_up.extended, None, own)
             )
             done += [own.take(whole) for own, whole in pieces]
             found = self._distinct(Found.join(own.take(~whole) for own, whole in pieces))
         return self._distinct(Found.join([*done, found]))
+
+    def relocated(self, found: Found, maps: Maps) -> tuple[Found, Array]:
+        """`relocation.relocated`, for each binary in the epoch nearest the middle of its span."""
+        middles = np.array([self._limits(epoch).mean() for epoch in self.epochs])
+        nearest, items = np.abs(found.spans.mean(axis=0)[:, None] - middles).argmin(axis=1), []
+        for number, epoch in enumerate(self.epochs):
+            rows = np.flatnonzero(nearest == number)
+            items += [(epoch, rows[own]) for own in batches(len(rows), _SMALLEST_SHARD)]
+
+        def arguments(item: tuple[range, Array]) -> tuple[Any, ...]:
+            epoch, rows = item
+            return (
+                self._limits(epoch) + _LIGHT_TIME,
+                found.take(rows),
+                maps[epoch.start : epoch.stop],
+            )
+
+        kernel = partial(_relocated, self.follow_up)
+        parts = list(self.cluster.over("relocation", "Relocation", kernel, items, arguments))
+        rows = np.concatenate([rows[own] for (_, rows), (_, own) in parts])
+        return Found.join(own for _, (own, _) in parts), rows
 
     def _distinct(self, found: Found) -> Found:
         """Without repeats, and without the ghosts of louder binaries.
@@ -217,14 +253,16 @@ class Passes:
         maps: Maps,
         work: Callable[[Found, Array], Callable[[Blocks], Any]],
         count: int = BLOCKS,
+        smallest: int = _SMALLEST_SHARD,
     ) -> tuple[list[Any], Array]:
         """For each shard, `work(shard, its rows)` applied to `count` `Blocks` from all chunks.
 
-        With those results comes each binary's place in the shards, laid end to end.
+        With those results comes each binary's place in the shards, laid end to end. Dear work may
+        have a lower `smallest` shard.
         """
         binaries, handles, submit = found.binaries, [], self.cluster.submit
         order = np.argsort(binaries.reference_time + binaries.chirp.time_left, kind="stable")
-        for own in shards(found.size):
+        for own in shards(found.size, smallest):
             shard = found.take(order[own])
             crossed = members(self._chunking, *shard.spans)
             tables = [

@@ -2,8 +2,9 @@
 
     subtract → measure the noise → scan → follow up → merge → fit jointly → prune
 
-Each round lowers the confusion under which the next binaries lie, and every binary is fitted again
-under that lower noise. The last round is one that finds next to nothing.
+Each round lowers the confusion under which the next binaries lie, and those already found are
+fitted again under that lower noise. Once a scan of the whole bank adds next to nothing, a few
+closing rounds scan where the fit has given up a track.
 """
 
 import logging
@@ -22,48 +23,49 @@ from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.arrays import Array
 from bbo_dask.graph.runners import Eager
 from bbo_dask.graph.search.injections import estimate_missed
-from bbo_dask.graph.search.joint_passes import RESTING, refitted, settled
+from bbo_dask.graph.search.joint_passes import settled, weeded, with_changes
 from bbo_dask.graph.search.passes import Passes
-from bbo_dask.graph.search.search import Search, SearchData
+from bbo_dask.graph.search.search import MOST_ROUNDS, Search, SearchData
 from bbo_dask.sources.binaries import FitCoordinates
 
 logger = logging.getLogger("bbo_dask")
 
-_MOST_ROUNDS = 60
-_FEW = 3e-4  # of the candidates in the band: a round that adds no more is the last
-_SETTLING, _LAST = (20, 10.0), (40, 0.1)  # the arguments of `settled`
+_FEW = 1e-3  # of the candidates in the band: a round that adds no more calls for the whole bank
+_CLOSING, _MANY = 3, 5  # rounds after that, at most; and times `_FEW`, which opens the search again
+_LOUD, _SAME_TRACK = 150.0, 2.0  # SNR², and in 1/span Hz
+_SETTLING, _LAST = (20, 1.0), (40, 0.1)  # the arguments of `settled`
 _CROWD = 1000  # binaries
-_REST = 3  # rounds, after which a resting binary of a crowd is fitted again
-_MENDED = 60.0  # SNR² of a template's change that could pass for a binary
-_NEAR = 30.0  # in 1/span Hz: tracks so near may spoil each other's fits
-_SPOILT = 0.01  # of a binary's SNR², as misfit: it is put back, and sought again
-_TRIES = 4, 2  # times that a binary is sought again: among few, and in a crowd
-_FEW_SPOILT = 2e-3  # of the binaries, which are not worth a scan of the whole bank
+_IMPURITY = 3e-3  # of the binaries held: the false-alarm rate at which one is held for the time
 
 
 class _State(NamedTuple):
     """What a round leaves for the next."""
 
     found: Found
-    benched: Found  # put back into the data, to be sought again
     agenda: Agenda
     triggers: Array = np.empty(0, TRIGGER)
     rounds: int = 0
-    most: int = 0  # candidates in the band, in any round
+    most: int = 0  # candidates in the band, in any round, with the sound ones counted twice
     ended: bool = False
     cut_short: bool = False
+    closing: int = (
+        0  # rounds since, and with, the scan of the whole bank that added next to nothing
+    )
 
     def arrays(self) -> dict[str, Array]:
-        own = {"agenda": np.array(self.agenda), "counts": np.array([self.found.size, *self[4:]])}
-        own["triggers"] = self.triggers.view(float) if self.ended else np.empty(0)
-        return Found.join(self[:2]).arrays() | own
+        own = {"agenda": np.array(self.agenda), "counts": np.array([self.found.size, *self[3:]])}
+        own["left"] = self.triggers.view(float) if self.ended else np.empty(0)
+        return self.found.arrays() | own
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> "_State":
-        size, rounds, most, ended, cut_short = arrays["counts"].tolist()
-        both, triggers = Found.from_arrays(arrays), np.ascontiguousarray(arrays["triggers"])
-        own = both.take(slice(size)), both.take(slice(size, None)), Agenda(*arrays["agenda"])
-        return cls(*own, triggers.view(TRIGGER), rounds, most, bool(ended), bool(cut_short))
+        _, rounds, most, ended, cut_short, *closing = arrays["counts"].tolist()
+        # An earlier release stored other triggers, so its search gets one more round.
+        triggers = np.ascontiguousarray(arrays.get("left", np.empty(0))).view(TRIGGER)
+        ends = bool(ended) and "left" in arrays, bool(cut_short), *closing
+        return cls(
+            Found.from_arrays(arrays), Agenda(*arrays["agenda"]), triggers, rounds, most, *ends
+        )
 
 
 class Rounds:
@@ -78,8 +80,8 @@ class Rounds:
 
     def run(self, stage: str) -> SearchResult:
         """Go on from the stored `stage`, if there is one, and store each round there."""
-        cluster, nothing = self._passes.cluster, self._passes.nothing()
-        state = _State(nothing, nothing, Agenda.fresh(self._search.bank))
+        cluster = self._passes.cluster
+        state = _State(self._passes.nothing(), Agenda.fresh(self._search.bank))
         if (stored := cluster.checkpoints.find(stage)) is not None:
             state = _State.from_arrays(stored)
             logger.info("Resuming: the search has finished %d rounds", state.rounds)
@@ -89,54 +91,65 @@ class Rounds:
             if state.found.size:
                 cluster.checkpoints.put(stage, state.arrays())
             if cluster.progress:
-                _report(before, state, time.monotonic() - began)
+                _report(before, state, self._in_band(state.found).size, time.monotonic() - began)
         return self._result(state)
 
     def _round(self, state: _State) -> _State:
-        passes, found = self._passes, state.found
-        network, bank = self._search.network, self._search.bank
+        search, found = self._search, state.found
+        # A doubtful binary is subtracted too. If it is real it grows as the confusion falls.
+        lenient = _IMPURITY * found.size * (found.size > _CROWD)
+        passes, bank = self._passes.accepting(max(search.false_alarm_rate, lenient)), search.bank
         maps = passes.residual(found, scanned=True)
         gains = passes.gains(maps)
-        due = state.agenda.due(bank, gains)
-        triggers = passes.triggers(maps, varied(bank, due, gains, state.rounds))
-        new = passes.follow(triggers, maps)
+        due = state.agenda.gains < 0 if state.closing else state.agenda.due(bank, gains)
+        # The closing rounds look for loud binaries only.
+        depth = np.ones_like(gains) if state.closing else gains
+        triggers = passes.triggers(maps, varied(bank, due, depth, state.rounds))
+        logger.debug("scanned %.0f M", bank.sizes()[due].sum() / 1e6)
+        new, room = passes.follow(triggers, maps), search.max_binaries - found.size
+        logger.debug("new %d", new.size)
         triggers.append(passes.loud_patches(maps))
-        if found.size > _CROWD:
-            # A pass over a crowd is dear, so the scan's residual serves one too.
-            turn = (np.arange(found.size) + state.rounds) % _REST == 0
-            found = refitted(passes, found, maps, turn | (found.figures["change"] > RESTING))
-            # What a fit has just mended was still in the residual, and may have passed for new.
-            mended = found.take(found.figures["change"] > _MENDED)
-            new = new.take(~new.repeats(mended, network, _NEAR))
         del maps
 
-        new, room = new.in_place_of(state.benched, network), self._search.max_binaries - found.size
-        cut_short = new.size > room
-        found = settled(passes, Found.join([found, new.take(slice(room))]), *_SETTLING)
-        found.figures["age"] += 1
-        in_band, benched = self._in_band(found), found.take(slice(0))
-        quiet = in_band - state.most <= _FEW * state.most
-        if not (ended := cut_short or state.rounds + 1 == _MOST_ROUNDS):
-            found, benched = self._benched(found, quiet, state.rounds)
-            fresh = np.sum((found.contradicted > _SPOILT) & (found.figures["age"] == 1))
-            waiting = benched.size or fresh > _FEW_SPOILT * found.size
-            ended = quiet and bool(due.all()) and not waiting
-        if ended:
-            found = settled(passes, found, *_LAST)
-            triggers = self._left(found) if new.size and found.size <= _CROWD else triggers
-        anew = quiet or benched.size
-        agenda = Agenda.fresh(bank) if anew else state.agenda.after(bank, due, gains, new)
-        counts = state.rounds + 1, max(state.most, in_band), ended, cut_short
-        return _State(found, benched, agenda, np.concatenate(triggers), *counts)
-
-    def _in_band(self, found: Found) -> int:
-        """How many of the binaries come into the correlation's band."""
-        elapsed, (low, high) = (
-            found.spans.T - found.binaries.reference_time[:, None],
-            self._correlator.band,
+        cut_short, new = new.size > room, new.take(slice(max(room, 0)))
+        found = weeded(passes, found) if state.closing < _CLOSING - 1 else found
+        found = settled(passes, with_changes(passes, found, new, new.figures["power"]), *_SETTLING)
+        # Mending a contradicted binary is progress too.
+        counted = self._in_band(self._significant(found))
+        count = counted.size + int(np.sum(counted.contradicted == 0))
+        gain, few = (count - state.most) / 2, _FEW * state.most / 2
+        released = self._released(Found.join([state.found, new]), found)
+        logger.debug("released %d", released.size)
+        closes = gain <= _MANY * few if state.closing else gain <= few and bool(due.all())
+        closing = (state.closing + 1) * closes
+        cut_short |= state.rounds + 1 >= MOST_ROUNDS and not closing
+        if ended := cut_short or closing > _CLOSING or (closes and not released.size):
+            found = settled(self._passes, self._significant(found), *_LAST)
+            triggers = (
+                self._left(found)
+                if found.size and found.size <= _CROWD and (new.size or state.closing)
+                else triggers
+            )
+        everywhere = gain <= few and not closing
+        agenda = state.agenda.after(bank, due, gains, new).with_due(
+            passes.tiles_of(released) | everywhere
         )
-        first, last = found.binaries.chirp.evolve(elapsed)[1].T / (2 * np.pi)
-        return int(np.sum((last > low) & (first < high)))
+        counts = state.rounds + 1, max(state.most, count), ended, cut_short, closing
+        return _State(found, agenda, np.concatenate(triggers), *counts)
+
+    def _significant(self, found: Found) -> Found:
+        return found.take(found.figures["false_alarm_rate"] < self._search.false_alarm_rate)
+
+    def _in_band(self, found: Found) -> Found:
+        """Those that come into the correlation's band."""
+        binaries, (low, high) = found.binaries, self._correlator.band
+        rates = binaries.chirp.evolve(found.spans.T - binaries.reference_time[:, None])[1]
+        return found.take((rates[:, 1] > 2 * np.pi * low) & (rates[:, 0] < 2 * np.pi * high))
+
+    def _released(self, before: Found, after: Found) -> Found:
+        """The loud ones in the band whose track at the pair is no longer subtracted."""
+        before = self._in_band(before.take(before.figures["power"] > _LOUD))
+        return before.take(~before.repeats(after, self._search.network, _SAME_TRACK))
 
     def _left(self, found: Found) -> list[Array]:
         """The triggers that the binaries leave."""
@@ -145,28 +158,6 @@ class Rounds:
             *self._passes.triggers(maps, self._search.bank.tiles),
             self._passes.loud_patches(maps),
         ]
-
-    def _benched(self, found: Found, quiet: bool, rounds: int) -> tuple[Found, Found]:
-        """The binaries that stay, and those that the data contradict and that are sought again.
-
-        One that was found under far more confusion may have a wrong direction. Each is retried only
-        a few times, since its track at the pair is worth subtracting even so.
-        """
-        crowd, figures = found.size > _CROWD, found.figures
-        spoilt = found.contradicted > _SPOILT
-        # A new one gets a round in which a neighbour that spoils its fit may be found.
-        benched = spoilt & (figures["age"] > 1) & (quiet or rounds % _REST == 2)
-        # Of two that share a track and do not fit it, the later was found with more knowledge.
-        older, younger = found.superseded(self._search.network, spoilt & (not crowd))
-        benched = (older | (benched & ~younger)) & (figures["tries"] < _TRIES[crowd])
-        if benched.sum() <= _FEW_SPOILT * found.size:
-            return found, found.take(slice(0))
-        figures["tries"] += benched
-        figures["change"][younger] = figures["power"][younger]
-        staying = found.take(~benched)
-        return settled(self._passes, staying, *_SETTLING) if older.any() else staying, found.take(
-            benched
-        )
 
     def _result(self, state: _State) -> SearchResult:
         passes, found, missed = self._passes, state.found.loudest_first(), None
@@ -189,12 +180,12 @@ class Rounds:
         return result._replace(missed=missed)
 
 
-def _report(before: _State, state: _State, seconds: float) -> None:
+def _report(before: _State, state: _State, in_band: int, seconds: float) -> None:
     """Say how a round went. Each gains about a quarter less than the one before."""
     gain = max(state.most - before.most, 1) / max(_FEW * state.most, 1)
     left = (1 + np.log(max(gain, 1)) / np.log(4 / 3 if state.most > 5000 else 5)) * seconds
     logger.info(
         "Search, round %d: %d triggers, %d candidates, %d of them in the band%s",
-        *(state.rounds, len(state.triggers), state.found.size, state.most),
+        *(state.rounds, len(state.triggers), state.found.size, in_band),
         "" if state.ended else f"; about {left / 60:.1f} min left",
     )

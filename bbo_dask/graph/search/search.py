@@ -14,6 +14,7 @@ from bbo_dask.graph.runners import Eager
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.chunking import Chunking
 
+MOST_ROUNDS = 60
 SHARD = 1024  # binaries or triggers in a task, at most
 
 # CPU seconds on one core of 2025; docs/guides/search.md has the runs that they come from.
