@@ -10,27 +10,65 @@ from typing import Any
 import numpy as np
 
 from bbo_dask.arrays import Array
-from bbo_dask.numerics.compilation import compiled
+from bbo_dask.numerics.compilation import compiled, inlined
 from bbo_dask.numerics.multichannel_fft import transform
-from bbo_dask.numerics.simd import GROUP, item, load_channels, store, times_i, zero_channels
+from bbo_dask.numerics.simd import (
+    DOUBLES,
+    GROUP,
+    TWO_GROUPS,
+    filled,
+    item,
+    load,
+    load_channels,
+    store,
+    times_i,
+    zero_channels,
+)
 from bbo_dask.numerics.vector_math import complex_exp
 
 _BLOCK = 32  # samples whose carriers are computed at once
+_OFFSETS = np.arange(_BLOCK, dtype=float)
 
 
 @compiled
 def _carriers(table: Array, angles: Array, phases: Array, panel: int, x0: float, dx: float) -> None:
     """Write x, cos Φ and sin Φ at x0, x0 + dx, … to the three rows of the flat `table`."""
-    for b in range(_BLOCK):
-        angles[b], angles[_BLOCK + b] = 0.0, x0 + b * dx
-    for degree in range(phases.shape[1] - 1, -1, -1):
-        coefficient = phases[panel, degree]
-        for b in range(_BLOCK):
-            angles[b] = angles[b] * angles[_BLOCK + b] + coefficient
+    degrees = phases.shape[1]
+    for b in range(0, _BLOCK, DOUBLES):
+        x, angle = load(_OFFSETS, b) * dx + x0, filled(angles, 0)
+        for degree in range(degrees - 1, -1, -1):
+            angle = angle * x + item(phases, panel * degrees + degree)
+        store(angles, b, angle)
+        store(angles, _BLOCK + b, x)
     for b in range(_BLOCK):
         carrier = complex_exp(0.0, angles[b])
         table[b], table[_BLOCK + b] = angles[_BLOCK + b], carrier.real
         table[2 * _BLOCK + b] = carrier.imag
+
+
+@inlined
+def _block(
+    gather: bool, group: Any, task: Any, table: Array, envelopes: Array, samples: Array
+) -> None:
+    """Spread or gather the samples whose `_carriers` are in `table`, in one `group` of channels.
+
+    `task` has the flat indices at which to start in `envelopes` and `samples`, and their number.
+    """
+    (envelope, first, count), (degrees, width) = task, envelopes.shape[1:]
+    for b in range(count):
+        x, here = item(table, b), first + b * width
+        cosine, sine = item(table, _BLOCK + b), item(table, 2 * _BLOCK + b)
+        data, value = load_channels(samples, here, group), zero_channels(group)
+        if gather:
+            value = cosine * data - sine * times_i(data)
+            for degree in range(degrees):
+                place = envelope + width * degree
+                store(envelopes, place, load_channels(envelopes, place, group) + value)
+                value *= x
+            continue
+        for degree in range(degrees - 1, -1, -1):
+            value = x * value + load_channels(envelopes, envelope + width * degree, group)
+        store(samples, here, data + cosine * value + sine * times_i(value))
 
 
 @compiled
@@ -53,24 +91,13 @@ def single_samples(
         dx = item(scales, 2 * panel + 1)
         for first in range(item(runs, 3 * run + 1), end, _BLOCK):
             _carriers(table, angles, phases, panel, item(scales, 2 * panel) + first * dx, dx)
-            for channel in range(0, width, len(GROUP)):
-                envelope = panel * degrees * width + channel
-                for b in range(min(_BLOCK, end - first)):
-                    x, here = item(table, b), (first + b) * width + channel
-                    cosine, sine = item(table, _BLOCK + b), item(table, 2 * _BLOCK + b)
-                    data, value = load_channels(samples, here, GROUP), zero_channels(GROUP)
-                    if gather:
-                        value = cosine * data - sine * times_i(data)
-                        for degree in range(degrees):
-                            place = envelope + width * degree
-                            store(envelopes, place, load_channels(envelopes, place, GROUP) + value)
-                            value *= x
-                        continue
-                    for degree in range(degrees - 1, -1, -1):
-                        value = x * value + load_channels(
-                            envelopes, envelope + width * degree, GROUP
-                        )
-                    store(samples, here, data + cosine * value + sine * times_i(value))
+            for channel in range(0, width, len(TWO_GROUPS)):
+                envelope, sample = panel * degrees * width + channel, first * width + channel
+                task = envelope, sample, min(_BLOCK, end - first)
+                if width - channel > len(GROUP):
+                    _block(gather, TWO_GROUPS, task, table, envelopes, samples)
+                else:
+                    _block(gather, GROUP, task, table, envelopes, samples)
 
 
 @compiled
