@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import dask
 import psutil
 import pytest
+from distributed import Client, LocalCluster
 
 PATIENCE = 120  # s; only a failing test waits this long
 
@@ -106,6 +107,24 @@ def running_cluster(folder, workers=0, *, env=None, protocol="tcp"):
         for _ in range(workers):
             cluster.add_worker()
         yield cluster
+
+
+@contextmanager
+def in_this_process(workers, **options):
+    """The client of a cluster whose workers are threads, which a test can look into."""
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=False,
+            dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            **options,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
 
 
 def other_version(folder, version):

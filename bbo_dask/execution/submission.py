@@ -121,10 +121,13 @@ def place(client: Client, value: Any) -> Future:
     with supervised(client):
         liveness = Liveness(client)
         liveness.wait_for_worker()
-        (future,) = _outcome(
-            liveness, in_background(client, lambda: client.scatter([value], hash=False))
-        )
-        return future
+        answer = in_background(client, lambda: client.scatter([value], hash=False))
+        try:
+            return _outcome(liveness, answer)[0]
+        except OSError as error:
+            raise LostWorkError(
+                f"a worker was lost while it received data ({error}). Repeat the command."
+            ) from None
 
 
 def _fetch(client: Client, futures: Future | list[Future]) -> concurrent.futures.Future:

@@ -7,11 +7,16 @@ import numpy as np
 import pytest
 import xarray as xr
 from catalogs import binary, catalog
-from distributed import Client, LocalCluster
+from clusters import in_this_process
 
 from bbo_dask import Config, RunError, analyze, run, simulate
 from bbo_dask.analysis.representations import tracks as kernels
+from bbo_dask.errors import LostWorkError
 from bbo_dask.graph.exchange import Exchange
+from bbo_dask.graph.journal import StageJournal
+from bbo_dask.graph.runners import Eager
+from bbo_dask.io.results.checkpoints import Checkpoints
+from bbo_dask.numerics.shards import Snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -39,17 +44,7 @@ def every_pass_is_stored(monkeypatch):
 @pytest.fixture(scope="module")
 def threads():
     """Workers in this process, which a test may remove."""
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=False,
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with in_this_process(2) as client:
         yield client
 
 
@@ -128,3 +123,17 @@ def test_a_lost_worker_costs_one_pass(threads, passes, tmp_path, monkeypatch):
     assert not passes[1]
     # In each of two chunks, at most the pass that was under way and that of the crowding.
     assert all(count <= 2 * 2 for count in (Counter(calls) - straight).values())
+
+
+def test_a_solver_gives_up_after_three_losses_with_no_pass_between_them(tmp_path):
+    journal, attempts = StageJournal(Eager(None, Checkpoints(tmp_path)), "fit-0"), []
+
+    def stage():
+        attempts.append(journal.passes)
+        if journal.passes < 4:
+            journal.note(Snapshot(journal.passes + 1, {}, []))
+        raise LostWorkError
+
+    with pytest.raises(LostWorkError):
+        journal.recovering(stage)
+    assert attempts == [0, 1, 2, 3, 4, 4]

@@ -6,8 +6,8 @@ from pathlib import Path
 import dask
 import pytest
 import xarray as xr
-from clusters import wait_until
-from distributed import Client, LocalCluster, get_worker
+from clusters import in_this_process, wait_until
+from distributed import get_worker
 from distributed.deploy import Adaptive
 
 import bbo_dask
@@ -32,16 +32,7 @@ COMMANDS = {
 def empty():
     with (
         dask.config.set({"bbo-dask.worker-timeout": "20s"}),
-        LocalCluster(
-            n_workers=0,
-            threads_per_worker=1,
-            memory_limit=2**40,
-            processes=False,
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        in_this_process(0, memory_limit=2**40) as client,
     ):
         yield client
 
