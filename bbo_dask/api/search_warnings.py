@@ -61,7 +61,8 @@ def of_search(
     if config.catalog_effects.harmonics and found.binaries.size > 1:
         yield (
             "the search's templates have one harmonic, so it may list a loud binary's other "
-            "harmonics as candidates of their own; they are subtracted like the rest"
+            "harmonics as candidates of their own. Those of binaries that it has not found stay in "
+            "the data. They bias omega_hat upwards, and omega_missed_estimate leaves them out."
         )
     if found.cut_short and found.rounds >= MOST_ROUNDS:
         yield (

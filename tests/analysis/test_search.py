@@ -13,13 +13,16 @@ from bbo_dask import Config
 from bbo_dask.analysis.estimate.correlation import FLAT, Correlator
 from bbo_dask.analysis.representations.tracks import TrackModel
 from bbo_dask.analysis.search import missed
-from bbo_dask.analysis.search.bank import Bank, CoherentTile, newtonian_drift
+from bbo_dask.analysis.search.acquisition import seen_as
+from bbo_dask.analysis.search.bank import Bank, CoherentTile, JoinedTile, newtonian_drift
 from bbo_dask.analysis.search.blocks import heterodyned
 from bbo_dask.analysis.search.follow_up import FollowUp
 from bbo_dask.analysis.search.local_fit import LocalFit
 from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
 from bbo_dask.analysis.search.modes import sites_of
+from bbo_dask.analysis.search.reading import Reader
 from bbo_dask.analysis.search.residual import Measured, rendered
+from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.analysis.search.significance import misfit, persistence
 from bbo_dask.analysis.search.spans import within_band
 from bbo_dask.analysis.search.sphere import step_on_sphere
@@ -27,6 +30,7 @@ from bbo_dask.api.results import in_stages
 from bbo_dask.constants import REFERENCE_OMEGA
 from bbo_dask.graph.forecast.overlap import band_overlap
 from bbo_dask.graph.runners import Eager
+from bbo_dask.graph.search.joint_passes import settled
 from bbo_dask.graph.search.passes import Passes
 from bbo_dask.graph.search.rounds import Rounds
 from bbo_dask.graph.search.search import Search, SearchData
@@ -168,12 +172,10 @@ def test_the_weights_follow_the_noise_and_the_scan_is_spared_a_glitch(level):
 
 @pytest.mark.parametrize(("bank", "row"), [(NARROW, (1.4, 1.3, 0.3)), (LONG, (3.5, 3.0, 0.245))])
 def test_a_trigger_has_the_power_and_the_chirp_of_its_binary(bank, row):
-    rng, model = np.random.default_rng(3), model_of(bank)
+    rng = np.random.default_rng(3)
     truth = sky(rng, bank, (*row, 20))
-    passes = Passes(
-        Eager(), drawn(model, truth, rng), FollowUp(NETWORK, model.chunking.window, bank, 1)
-    )
-    maps = passes.residual(passes.nothing(), scanned=True)
+    passes = passes_over(bank, truth, rng)
+    maps = passes.residual(passes.follow_up.nothing(), scanned=True)
     best = passes.triggers(maps, bank.tiles)[0][0]
     # The grids lose up to half, and the noise scatters 400 by 2√400.
     assert 200 - 3 * 40 < best["power"] < 400 + 3 * 40
@@ -181,6 +183,83 @@ def test_a_trigger_has_the_power_and_the_chirp_of_its_binary(bank, row):
     frequency, drift = truth.chirp(best["time"]).frequency_and_drift()
     assert best["frequency"] == pytest.approx(frequency[0], abs=1e-4 * 0.3 + 500 * drift[0])
     assert best["drift"] == pytest.approx(drift[0], abs=2e-10)
+
+
+def passes_over(bank, truth, rng, chunk=1e6):
+    model = model_of(bank, chunk)
+    follow_up = FollowUp(NETWORK, model.chunking.window, bank, 0.01)
+    return Passes(Eager(), drawn(model, truth, rng), follow_up)
+
+
+def as_found(passes, binaries):
+    window = passes.follow_up.window
+    own = window.fit_coordinates(binaries)
+    return passes.follow_up.new(own, spans := within_band(window, own)).over(spans)
+
+
+def residuals(passes, found):
+    return [[own for own, _ in chunk] for chunk in passes.residual(found)]
+
+
+def test_joined_segments_give_each_site_its_coherent_filter():
+    bank, rng = replace(LONG, chirp_masses=(2.6, 3.1), drift_steps=128), np.random.default_rng(11)
+    passes = passes_over(bank, truth := sky(rng, bank, (3.5, 3.0, 0.245, 14)), rng)
+    maps, true = passes.residual(passes.follow_up.nothing(), scanned=True), as_found(passes, truth)
+    tiles = [JoinedTile(*tile) for tile in bank.tiles]
+    assert min(tile.segments(1e6) for tile in tiles) > 4
+    (triggers,) = passes.triggers(maps, tiles)
+    # The slow form: the whole track heterodyned with the true phase, into one block.
+    whole = heterodyned(
+        residuals(passes, true.take(slice(0))), NETWORK, true.binaries, true.spans, 1
+    )
+    powers = np.square(np.abs(whole.sums[0, :, :, 0])).sum(axis=1) / whole.norms[0, :, 0]
+    seen = true.tracks(NETWORK, 3)
+    assert np.sum(powers > 50) >= 2
+    for site in np.flatnonzero(powers > 50):
+        best = triggers[triggers["site"] == site][0]
+        # The grids lose up to a quarter. A site's own best chirp is a little off the true one.
+        assert 0.7 * powers[site] < best["power"] < 1.25 * powers[site]
+        frequency = best["frequency"] + best["drift"] * (seen.time[0] - best["time"])
+        assert frequency == pytest.approx(seen.frequency[site, 0], abs=1.5 / 1e6)
+    # Noise gives so few that following them costs less than the scan.
+    assert len(triggers) < 1e-3 * bank.sizes().sum()
+
+
+@pytest.mark.parametrize(("bins", "tolerance"), [(0, 1e-3), (9, 5e-3)])
+def test_a_binary_that_is_put_back_into_the_blocks_is_the_one_in_the_data(bins, tolerance):
+    rng = np.random.default_rng(12)
+    passes = passes_over(LONG, truth := sky(rng, LONG, (3.5, 3.0, 0.245, 0.1)), None, 3e5)
+    true = as_found(passes, truth)
+    step = np.array([[bins / 1e6 / 0.25, 0, 0]])
+    trial = true.binaries._replace(chirp=true.binaries.chirp.moved(step))
+    direct, restored = (
+        Reader(residuals(passes, own), NETWORK, back)
+        .led_by(1)
+        .blocks([0], trial, true.spans, 32)[0]
+        for own, back in ((true.take(slice(0)), None), (true, true))
+    )
+    assert np.sum(np.abs(restored.sums - direct.sums) ** 2) < tolerance * np.sum(
+        np.abs(direct.sums) ** 2
+    )
+
+
+@pytest.mark.parametrize("tilt", [(0.3, 0.0), (-0.2, 0.4)])
+def test_a_binary_that_has_the_wrong_signal_at_the_distant_sites_is_relocated(tilt):
+    rng = np.random.default_rng(13)
+    passes = passes_over(LONG, truth := sky(rng, LONG, (3.5, 3.0, 0.245, 60)), rng)
+    true = as_found(passes, truth)
+    seen, trigger = true.tracks(NETWORK, 1), np.zeros(1, TRIGGER)
+    trigger["time"], trigger["frequency"], trigger["drift"] = seen[0], seen[1][0], seen[2][0]
+    trigger["kx"], trigger["ky"] = true.binaries.sky.k[:2] * 0.5 + np.array(tilt)[:, None]
+    wrong = passes.follow_up.new(seen_as(trigger, NETWORK, spins=False), true.spans)
+    blocks = heterodyned(
+        residuals(passes, true.take(slice(0))), NETWORK, wrong.binaries, wrong.spans, 32
+    )
+    wrong = passes.follow_up.fitted(wrong, blocks, first=True)
+    assert wrong.contradicted > 0.05 and wrong.doubtful()
+    mended = settled(passes, wrong, 20, 0.1)
+    assert mended.contradicted == 0 and mended.figures["power"] == pytest.approx(3600, rel=0.15)
+    assert np.abs(mended.binaries.sky.k - true.binaries.sky.k).max() < 0.05
 
 
 @given(st.integers(0, 1000))
@@ -293,10 +372,13 @@ def test_a_binary_mimics_what_the_correlation_of_its_samples_gives():
     assert expected == pytest.approx(REFERENCE_OMEGA * summed / binned.mean[0], rel=0.04)
 
 
-def test_the_completeness_curve_is_recovered_from_injections():
+@pytest.mark.parametrize("lapse", [0, 0.05])
+def test_the_completeness_curve_is_recovered_from_injections(lapse):
     rng, true = np.random.default_rng(8), np.log([14.0, 0.2])
     snr = np.exp(rng.uniform(*np.log(missed.INJECTED_SNRS), 2000))
-    curve = missed.fitted_curve(snr, rng.random(2000) < missed.completeness(true, snr))
+    curve = missed.fitted_curve(
+        snr, rng.random(2000) < (1 - lapse) * missed.completeness(true, snr)
+    )
     # Three times the Fisher errors, which are 0.012 and 0.05.
     assert np.all(np.abs(curve - true) < [0.036, 0.15])
 
@@ -339,3 +421,21 @@ def test_stored_rounds_and_workers_change_no_candidate(client, tmp_path, monkeyp
     # A kernel that is compiled anew may round otherwise than one from the cache.
     assert left_over(NARROW, whole.parameters, resumed) < 1e-3
     assert resumed.missed.omega == pytest.approx(whole.missed.omega, rel=1e-3)
+
+
+def test_a_round_that_an_earlier_release_stored_is_taken_up(tmp_path):
+    def run(cluster):
+        rng = np.random.default_rng(10)
+        return searched(
+            NARROW, sky(rng, NARROW, (1.4, 1.3, 0.3, 1000), (1.5, 1.4, 0.295, 30)), rng, cluster
+        )
+
+    whole, stages = run(Eager(checkpoints=Checkpoints(tmp_path))), Checkpoints(tmp_path)
+    stored = stages.find("search-binaries")
+    for name in ("stale", "loudest", "located", "weeded", "left"):
+        del stored[name]
+    stored |= {"age": np.ones(2), "triggers": np.ones(10), "counts": stored["counts"][:5]}
+    stages.put("search-binaries", stored)
+    resumed = run(Eager(checkpoints=stages))
+    assert resumed.rounds > whole.rounds
+    assert left_over(NARROW, whole.parameters, resumed) < 1

@@ -370,6 +370,13 @@ def test_the_command_stops_at_its_limit_and_keeps_what_it_has(client, data, tmp_
     assert read_catalog(tmp_path / "out/candidates.csv").sizes["binary"] == 1
 
 
+def test_a_search_that_runs_out_of_rounds_says_so(client, data, monkeypatch):
+    for module in ("graph.search.rounds", "api.search_warnings"):
+        monkeypatch.setattr(f"bbo_dask.{module}.MOST_ROUNDS", 1)
+    with pytest.warns(UserWarning, match="stopped after 1 rounds while it was still finding"):
+        search(data, SMALL, client)
+
+
 @pytest.mark.parametrize("stored", [False, True])
 def test_an_analysis_repeats_the_warnings_of_its_candidates(found, data, client, stored, tmp_path):
     candidates = found[0].assign_attrs(warnings=(said := "take Ω̂ as an upper limit"))

@@ -43,6 +43,7 @@ _FLOORS, _JOINED_FLOORS = np.array([32.0, 0, 50]), np.array([32.0, 70, 68])
 _SHARES = 0.1, 0, 0.4
 _ONE_SEGMENT = 1.3
 _SURE = 8.0  # σ of a trigger that needs no floor
+_DIRECTIONS = 24  # on one side of the ecliptic, 0.5 rad apart
 _ELSEWHERE = 0.02  # in kx and ky: more than the step of the search over the sky
 _LOUD = 60.0  # P, below which η is not measured
 _FAST = 0.08  # cycles in a hop, by which 1 AU of light time shifts a chirp
@@ -84,8 +85,8 @@ def seen_as(triggers: Array, network: Network, *, spins: bool, site: int = 0) ->
 
 
 def acquired(reader: Reader, window: Window, triggers: Array, *, spins: bool) -> Acquired:
-    """The `triggers` that become coherent. They are all of the `reader`'s first site."""
-    network, site = reader.network, reader.sites[0]
+    """The `triggers`, all of one site, that become coherent from the `reader`'s first site on."""
+    network, site = reader.network, int(triggers["site"][0])
     binaries = seen_as(triggers, network, spins=spins, site=site)
     ends = np.column_stack([triggers["start"], triggers["stop"]])
     spans = wave_time(network, sites_of(network)[site].detector, binaries.sky.k, ends).T
@@ -125,6 +126,17 @@ def acquired_again(reader: Reader, window: Window, found: Found, *, bare: bool) 
     return tracks.together(np.zeros(found.size))
 
 
+def all_over_the_sky(reader: Reader, window: Window, found: Found) -> Acquired:
+    """Each of those `found` in `_DIRECTIONS` directions, with its track at the first site kept."""
+    tracks = _Tracks.of(reader, window, found.binaries, found.spans)
+    tracks = tracks.climbed(reader.at([0]), np.ones(found.size, dtype=int), np.zeros(found.size))
+    place = np.arange(_DIRECTIONS) + 0.5
+    spiral = np.sqrt(1 - (place / _DIRECTIONS) ** 2) * phasor(place * np.pi * (3 - 5**0.5))
+    count = len(tracks.rows)
+    tracks = tracks.take(np.arange(count).repeat(_DIRECTIONS)).towards(np.tile(spiral, count))
+    return Acquired(tracks.binaries, tracks.spans, tracks.rows)
+
+
 def _segments(wanted: Array) -> Array:
     return np.clip(2 ** np.ceil(np.log2(wanted + 1e-9) - 0.3), 1, _MOST_SEGMENTS).astype(int)
 
@@ -154,7 +166,7 @@ class _Tracks(NamedTuple):
 
     def take(self, rows: Array) -> "_Tracks":
         own = self.binaries.take(rows), self.spans[:, rows], *(each[rows] for each in self[4:])
-        return _Tracks(self.reader, self.window, *own)
+        return _Tracks._make([self.reader, self.window, *own])
 
     def together(self, least: Array) -> Acquired:
         """After all sites have climbed together."""
@@ -197,9 +209,9 @@ class _Tracks(NamedTuple):
             tracks, segments = tracks.take(again), segments[again]
             if not again.any():
                 break
-        _, _, binaries, spans, *others = zip(*done, strict=True)
-        joined = FitCoordinates.join(binaries), np.hstack(spans), *map(np.concatenate, others)
-        return _Tracks(self.reader, self.window, *joined)
+        _, _, pieces, spans, *others = zip(*done, strict=True)
+        joined = FitCoordinates.join(pieces), np.hstack(spans)
+        return _Tracks._make([self.reader, self.window, *joined, *map(np.concatenate, others)])
 
     def located(self, reader: Reader) -> "_Tracks":
         """Moved to the direction in which the other sites have the first one's chirp.
@@ -227,11 +239,16 @@ class _Tracks(NamedTuple):
         plan = tuple(multichannel_fft.plan(sky_kernel.LENGTH))
         slopes = -rate * places * (orbits - first)
         best, power = sky_kernel.best_directions(blocks.table, slopes, origins, plan)
-        change = best / np.maximum(np.abs(best) / ECLIPTIC, 1) - k
-        steps = np.zeros((len(k), 2 + binaries.chirp.dimension))
+        return self._replace(power=self.power + power).towards(best)
+
+    def towards(self, directions: Array) -> "_Tracks":
+        """Moved to those kx + i ky, with the phase at the first site kept."""
+        k = self.binaries.sky.k
+        change = directions / np.maximum(np.abs(directions) / ECLIPTIC, 1) - (k[0] + 1j * k[1])
+        steps = np.zeros((len(change), 2 + self.binaries.chirp.dimension))
         steps[:, 0], steps[:, 1] = change.real, change.imag
         steps[:, 2:4] = np.einsum("bij,bj->bi", self.following, steps[:, :2])
-        tracks, sound = self._replace(power=self.power + power).moved(steps)
+        tracks, sound = self.moved(steps)
         return tracks.take(sound)
 
 

@@ -1,6 +1,6 @@
 """Which tiles of the bank a round scans.
 
-In a crowd the confusion clears from high frequencies downwards, behind a front that takes tens of
+In a crowd the confusion clears from high frequencies downwards, behind a front that takes some ten
 rounds to pass. Only the tiles near it have anything new to show.
 """
 
@@ -49,6 +49,11 @@ class Agenda(NamedTuple):
         """All tiles are due."""
         return cls(np.full(len(bank.tiles), -1.0), np.zeros(len(bank.tiles)))
 
+    @property
+    def marked(self) -> Array:
+        """A mask of the tiles that are due whatever their weights."""
+        return self.gains < 0
+
     def due(self, bank: Bank, gains: Array) -> Array:
         """A mask of the tiles to scan, now that their mean weights are `gains`."""
         sizes = bank.sizes()
@@ -56,7 +61,7 @@ class Agenda(NamedTuple):
         return rich | (gains > _CLEARER * self.gains)
 
     def with_due(self, tiles: Array) -> "Agenda":
-        """With the tiles of that mask due as well."""
+        """With the tiles of that mask `marked`."""
         return self._replace(gains=np.where(tiles, -1.0, self.gains))
 
     def after(self, bank: Bank, scanned: Array, gains: Array, new: Found) -> "Agenda":

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbo_dask.analysis.search import fringes, significance
-from bbo_dask.analysis.search.acquisition import acquired
+from bbo_dask.analysis.search.acquisition import acquired, seen_as
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
 from bbo_dask.analysis.search.found import FIGURES, Found
 from bbo_dask.analysis.search.local_fit import BLOCKS, LocalFit, Point
 from bbo_dask.analysis.search.reading import Reader
 from bbo_dask.analysis.search.residual import Residual
+from bbo_dask.analysis.search.scan import TRIGGER
 from bbo_dask.analysis.search.spans import grown, within_band
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
@@ -26,6 +27,7 @@ PERSISTENT = 0.5  # the least `significance.persistence` of a binary
 
 _BATCH = 128  # binaries at once, to stay in the cache
 _ACQUIRED = 256  # triggers at once, of which few go far
+_RETRIED = 12.0, 12.0  # σ and segments, from which a trigger is tried at every site
 _HOPELESS = 1e4  # times the false-alarm rate wanted, at which a growing track is given up
 _TOLERANCE = 1e-3, 0.5  # of χ²: for a binary that has settled, and for a new one
 _UPSET = 15.0  # of `stale`
@@ -42,16 +44,17 @@ class FollowUp:
 
     def follow(self, limits: Array, triggers: Array, chunks: Sequence[Sequence[Residual]]) -> Found:
         """The binaries that the `triggers` become in these `chunks`, between the `limits` in s."""
-        parts = []
-        for site in np.unique(triggers["site"]).astype(int):
-            own, reader = (
-                triggers[triggers["site"] == site],
-                Reader(chunks, self.network).led_by(site),
-            )
-            for rows in batches(len(own), _ACQUIRED):
-                parts.append(
-                    self.new(*acquired(reader, self.window, own[rows], spins=self.bank.spins)[:2])
-                )
+        reader = Reader(chunks, self.network)
+        parts = [
+            self._acquired(reader, site, triggers[triggers["site"] == site])[0]
+            for site in reader.sites[1:]
+        ]
+        # A loud, fast chirp may show too little at the pair to be made coherent there.
+        left = triggers[triggers["site"] == 0]
+        for site in reader.sites:
+            own, left = self._acquired(reader, site, left)
+            parts.append(own)
+            left = left[(left["significance"] > _RETRIED[0]) & (left["segments"] > _RETRIED[1])]
         found, done, first = Found.join(parts), [], True
         while found.size:
             blocks = heterodyned(chunks, self.network, found.binaries, found.spans, BLOCKS)
@@ -59,6 +62,21 @@ class FollowUp:
             done.append(found.take(whole))
             found, first = found.take(~whole), False
         return Found.join([found, *done])
+
+    def _acquired(self, reader: Reader, site: int, triggers: Array) -> tuple[Found, Array]:
+        """The binaries that become coherent from that `site` on, and the `triggers` that do not."""
+        spins, left = self.bank.spins, np.ones(len(triggers), dtype=bool)
+        parts = [self.nothing()]
+        for rows in batches(len(triggers), _ACQUIRED):
+            own = acquired(reader.led_by(site), self.window, triggers[rows], spins=spins)
+            parts.append(self.new(own.binaries, own.spans))
+            left[rows][own.rows] = False
+        return Found.join(parts), triggers[left]
+
+    def nothing(self) -> Found:
+        """No binaries, in the form that this search gives them."""
+        binaries = seen_as(np.empty(0, TRIGGER), self.network, spins=self.bank.spins)
+        return self.new(binaries, np.empty((2, 0)))
 
     def new(self, binaries: FitCoordinates, spans: Array) -> Found:
         """Binaries that are not yet fitted, over those `spans`."""

@@ -31,7 +31,8 @@ INJECTED_SNRS = 7.0, 24.0  # over the measured noise
 
 _MASS_STEP = 0.15  # in ln M_c, between the kinds of twins
 _TWINS = 3000, 1200  # in all, at least; and of each kind, at most
-_CURVE, _CURVE_WIDTHS = np.log([12.0, 0.12]), np.array([0.4, 0.7])  # ln ρ½ and ln width: the prior
+_CURVE, _CURVE_WIDTHS = np.log([12.0, 0.2]), np.array([0.4, 0.7])  # ln ρ½ and ln width: the prior
+_LAPSE, _LAPSE_WIDTH = -4.0, 1.0  # the prior on the log odds that an injection fails by accident
 _DISTANCES, _DISTANCE_STEP = 40, 0.07  # at which each kind is tabulated; and in ln D
 _DECONVOLUTIONS = 50
 _INCLINATIONS = (np.arange(40) + 0.5) / 40  # |cos ι|
@@ -94,22 +95,24 @@ def mimicked(binaries: SourceParameters, correlator: Correlator, window: Window)
 
 
 def completeness(curve: Array, snr: Array) -> Array:
-    """c(ρ), a logistic function of ln ρ, and 1 well above the injections.
-
-    `curve` has ln ρ at one half, and the logarithm of the width.
-    """
-    odds = (np.log(np.maximum(snr, 1e-9)) - curve[0]) / np.exp(curve[1])
-    return np.where(snr > 2 * INJECTED_SNRS[1], 1, scipy.special.expit(odds))
+    """c(ρ), a normal distribution function of ln ρ. `curve` has ln ρ at ½, and ln of the width."""
+    return scipy.special.ndtr((np.log(np.maximum(snr, 1e-9)) - curve[0]) / np.exp(curve[1]))
 
 
 def fitted_curve(snr: Array, recovered: Array) -> Array:
-    """The most probable `completeness` curve, from injections and a mask of those recovered."""
+    """The most probable `completeness` curve, from injections and a mask of those recovered.
 
-    def cost(curve: Array) -> float:
-        odds = (np.log(snr) - curve[0]) / np.exp(curve[1]) * np.where(recovered, -1, 1)
-        return np.logaddexp(0, odds).sum() + np.sum(((curve - _CURVE) / _CURVE_WIDTHS) ** 2) / 2
+    A share of the injections fails at any SNR, by meeting a neighbour. The search's later rounds
+    mend such accidents, so that share is fitted too, and is no part of the curve.
+    """
+    centre, widths = np.append(_CURVE, _LAPSE), np.append(_CURVE_WIDTHS, _LAPSE_WIDTH)
 
-    return scipy.optimize.minimize(cost, _CURVE).x
+    def cost(values: Array) -> float:
+        chance = completeness(values, snr) * scipy.special.expit(-values[2])
+        likelihoods = np.where(recovered, chance, 1 - chance) + 1e-12
+        return np.sum(((values - centre) / widths) ** 2) / 2 - np.log(likelihoods).sum()
+
+    return scipy.optimize.minimize(cost, centre).x[:2]
 
 
 def distances(binaries: FitCoordinates, covariance: Array) -> tuple[Array, Array]:

@@ -6,11 +6,11 @@ over the whole sky, now that all other binaries are out of the way.
 """
 
 from collections.abc import Sequence
-from itertools import product
+from functools import partial
 
 import numpy as np
 
-from bbo_dask.analysis.search.acquisition import acquired_again
+from bbo_dask.analysis.search.acquisition import acquired_again, all_over_the_sky
 from bbo_dask.analysis.search.follow_up import FollowUp
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.local_fit import BLOCKS
@@ -20,6 +20,7 @@ from bbo_dask.arrays import Array
 
 _BETTER = 6.0  # of `_merit`, by which another direction must win
 _MISFIT_WEIGHT = 3.0
+_LOST = 0.15  # of `Found.contradicted`
 
 
 def _merit(found: Found) -> Array:
@@ -34,6 +35,7 @@ def relocated(
 
     Each keeps its track at its loudest site. One that the data contradict tries every site, and
     also looks only at what no binary explains, since it may hold a louder neighbour's signal.
+    If it is far off, the other sites may be too faint to show the way, and a grid is tried.
     """
     plain, spoilt = Reader(chunks, follow_up.network, found), found.contradicted > 0
     within = found.over(found.spans.clip(*limits))
@@ -42,14 +44,19 @@ def relocated(
         blocks = plain.blocks(rows, trials.binaries, trials.spans, BLOCKS)[0]
         return follow_up.fitted(trials, blocks, first=True)
 
-    trials, origins = [found.take(slice(0))], [np.zeros(0, dtype=int)]
-    for site, bare in product(plain.sites, (False, True)):
-        loudest = (found.figures["loudest"] == site) & (not bare)
-        if len(rows := np.flatnonzero(spoilt | loudest)):
-            reader = plain.led_by(site)._replace(subtracted=found.take(rows))
-            moved = acquired_again(reader, follow_up.window, within.take(rows), bare=bare)
-            trials.append(follow_up.new(moved.binaries, moved.spans))
-            origins.append(rows[moved.rows])
+    trials, origins = [follow_up.nothing()], [np.zeros(0, dtype=int)]
+    for site in plain.sites:
+        loudest = found.figures["loudest"] == site
+        for wanted, search in (
+            (spoilt | loudest, partial(acquired_again, bare=False)),
+            (spoilt, partial(acquired_again, bare=True)),
+            (loudest & (found.contradicted > _LOST), all_over_the_sky),
+        ):
+            if len(rows := np.flatnonzero(wanted)):
+                reader = plain.led_by(site)._replace(subtracted=found.take(rows))
+                moved = search(reader, follow_up.window, within.take(rows))
+                trials.append(follow_up.new(moved.binaries, moved.spans))
+                origins.append(rows[moved.rows])
     if not len(rows := np.concatenate(origins)):
         return trials[0], rows
     new = fitted(Found.join(trials), rows)

@@ -132,7 +132,8 @@ def best_sums(power: Array, variance: Array, weights: Array, offsets: Array, sig
 def summits(heights: Array, apart: int) -> Array:
     """The places that are higher than 0, and than all within so many places around."""
     tops, count = np.flatnonzero(heights), 0
-    for top in tops:
+    for each in tops:
+        top = int(each)
         highest = True
         for other in range(max(top - apart, 0), min(top + apart + 1, len(heights))):
             highest &= (

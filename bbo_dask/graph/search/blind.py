@@ -56,6 +56,8 @@ class Blind:
             max(known.worker_bytes, own.worker_bytes),
             max(known.held_bytes, own.held_bytes),
             max(known, own, key=lambda each: each.worker_bytes + each.held_bytes).way_out,
+            known.spills,
+            known.driver_bytes,
         )
 
     def analysis(self, runner: Runner, precomputed: Precomputed, data: Data) -> Any:

@@ -22,7 +22,7 @@ _RECOVERED = 3.0  # in 1/span Hz, at the pair
 
 def _as_found(passes: Passes, parameters: SourceParameters) -> tuple[Found, Array]:
     """Those that the search's band holds, and their rows."""
-    window, nothing = passes.follow_up.window, passes.nothing()
+    window, nothing = passes.follow_up.window, passes.follow_up.nothing()
     first, last = window.span(parameters)
     rows = np.flatnonzero(last > first)
     own = parameters.take(rows).with_effects(nothing.binaries.parameters().effects)

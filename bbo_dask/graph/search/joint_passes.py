@@ -1,6 +1,5 @@
 """The search's joint fit: passes in which every binary is fitted to itself plus the residual."""
 
-import logging
 from functools import partial
 
 import numpy as np
@@ -10,8 +9,6 @@ from bbo_dask.analysis.search.follow_up import PERSISTENT
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.arrays import Array
 from bbo_dask.graph.search.passes import Maps, Passes
-
-logger = logging.getLogger("bbo_dask")
 
 _RESTING = 1.0  # SNR² of a template's change, below which a binary has come to rest
 _OWN_SHARE = 0.3  # of its own last change, which a binary's next fit is expected to make
@@ -32,7 +29,7 @@ def settled(passes: Passes, found: Found, most: int, tolerance: float) -> Found:
             if not found.doubtful().any():
                 break
             turn = True
-        maps, before = passes.residual(found), found
+        maps = passes.residual(found)
         waiting, done = found, found.take(slice(0))
         if turn:
             waiting, done = _relocated(passes, found, maps)
@@ -42,14 +39,6 @@ def settled(passes: Passes, found: Found, most: int, tolerance: float) -> Found:
         moving |= found.size <= _LEEWAY
         done = Found.join([done, *_refitted(passes, waiting.take(moving), maps)])
         found = _pruned(passes, waiting.take(~moving), done)
-        logger.debug(
-            "pass %d: %d refitted of %d, change %.0f, dropped %d",
-            number,
-            moving.sum(),
-            before.size,
-            done.figures["change"].sum(),
-            before.size - found.size,
-        )
     return found
 
 
@@ -103,7 +92,6 @@ def _relocated(passes: Passes, found: Found, maps: Maps) -> tuple[Found, Found]:
     if not len(rows):
         return found, found.take(slice(0))
     moved, own = passes.relocated(found.take(rows), maps)
-    logger.debug("relocated %d of %d", len(own), len(rows))
     figures["tries"][rows] += 1
     figures["located"][rows] = figures["power"][rows]
     return found._replace(figures=figures).take(~np.isin(np.arange(found.size), rows[own])), moved
@@ -119,6 +107,5 @@ def _unblended(passes: Passes, found: Found, maps: Maps) -> tuple[Found, Found]:
         return partial(unblended, network, own, found.take(fainter[rows]))
 
     blends, _ = passes.over(found.take(louder), maps, work, BLEND_BLOCKS, 1)
-    logger.debug("blends %d", len(louder))
     others = found.take(~np.isin(np.arange(found.size), [louder, fainter]))
     return others, Found.join([found.take(slice(0)), *blends])

@@ -15,12 +15,11 @@ import numpy as np
 
 from bbo_dask.analysis.data.recorded_chunks import subtracted_spans
 from bbo_dask.analysis.representations.tracks import TrackModel
-from bbo_dask.analysis.search.acquisition import seen_as
 from bbo_dask.analysis.search.bank import LONGEST_SCAN, Tile
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
 from bbo_dask.analysis.search.epoch import Epoch
 from bbo_dask.analysis.search.follow_up import FollowUp
-from bbo_dask.analysis.search.found import FIGURES, Found
+from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.local_fit import BLOCKS
 from bbo_dask.analysis.search.modes import sites_of
 from bbo_dask.analysis.search.relocation import relocated
@@ -115,11 +114,6 @@ class Passes:
             self.cluster, self.data, replace(self.follow_up, false_alarm_rate=false_alarm_rate)
         )
 
-    def nothing(self) -> Found:
-        """No binaries, in the form that this search gives them."""
-        binaries = seen_as(np.empty(0, TRIGGER), self._network, spins=self.follow_up.bank.spins)
-        return Found(binaries, np.empty((0, self._sites)), np.empty(0, FIGURES))
-
     def residual(self, found: Found, *, scanned: bool = False) -> Maps:
         """Subtract the binaries, and measure the noise that is left."""
         crowding = float(found.crowding(self._chunking.window.stop).max(initial=0))
@@ -204,8 +198,8 @@ class Passes:
             items += [(epoch, own[rows]) for rows in shards(len(own))]
         kernel = partial(_follow, self.follow_up)
         parts = self.cluster.over("follow-up", "Follow-up", kernel, items, arguments)
-        found = self._distinct(Found.join([self.nothing(), *(own for _, own in parts)]))
-        done = [self.nothing()]
+        found = self._distinct(Found.join([self.follow_up.nothing(), *(own for _, own in parts)]))
+        done = [self.follow_up.nothing()]
         while found.size and len(self.epochs) > 1:
             pieces, _ = self.over(
                 found, maps, lambda own, _: partial(self.follow_up.extended, None, own)

@@ -4,7 +4,7 @@
 
 Each round lowers the confusion under which the next binaries lie, and those already found are
 fitted again under that lower noise. Once a scan of the whole bank adds next to nothing, a few
-closing rounds scan where the fit has given up a track.
+closing rounds scan where the fit has given up a track, or a loud trigger may be left.
 """
 
 import logging
@@ -34,6 +34,7 @@ _FEW = 1e-3  # of the candidates in the band: a round that adds no more calls fo
 _CLOSING, _MANY = 3, 5  # rounds after that, at most; and times `_FEW`, which opens the search again
 _LOUD, _SAME_TRACK = 150.0, 2.0  # SNR², and in 1/span Hz
 _SETTLING, _LAST = (20, 1.0), (40, 0.1)  # the arguments of `settled`
+_LOUD_TRIGGER = 12.0  # σ
 _CROWD = 1000  # binaries
 _IMPURITY = 3e-3  # of the binaries held: the false-alarm rate at which one is held for the time
 
@@ -48,9 +49,7 @@ class _State(NamedTuple):
     most: int = 0  # candidates in the band, in any round, with the sound ones counted twice
     ended: bool = False
     cut_short: bool = False
-    closing: int = (
-        0  # rounds since, and with, the scan of the whole bank that added next to nothing
-    )
+    closing: int = 0  # rounds from the scan of the whole bank that added next to nothing on
 
     def arrays(self) -> dict[str, Array]:
         own = {"agenda": np.array(self.agenda), "counts": np.array([self.found.size, *self[3:]])}
@@ -81,7 +80,7 @@ class Rounds:
     def run(self, stage: str) -> SearchResult:
         """Go on from the stored `stage`, if there is one, and store each round there."""
         cluster = self._passes.cluster
-        state = _State(self._passes.nothing(), Agenda.fresh(self._search.bank))
+        state = _State(self._passes.follow_up.nothing(), Agenda.fresh(self._search.bank))
         if (stored := cluster.checkpoints.find(stage)) is not None:
             state = _State.from_arrays(stored)
             logger.info("Resuming: the search has finished %d rounds", state.rounds)
@@ -98,44 +97,39 @@ class Rounds:
         search, found = self._search, state.found
         # A doubtful binary is subtracted too. If it is real it grows as the confusion falls.
         lenient = _IMPURITY * found.size * (found.size > _CROWD)
-        passes, bank = self._passes.accepting(max(search.false_alarm_rate, lenient)), search.bank
-        maps = passes.residual(found, scanned=True)
-        gains = passes.gains(maps)
-        due = state.agenda.gains < 0 if state.closing else state.agenda.due(bank, gains)
-        # The closing rounds look for loud binaries only.
-        depth = np.ones_like(gains) if state.closing else gains
-        triggers = passes.triggers(maps, varied(bank, due, depth, state.rounds))
-        logger.debug("scanned %.0f M", bank.sizes()[due].sum() / 1e6)
-        new, room = passes.follow(triggers, maps), search.max_binaries - found.size
-        logger.debug("new %d", new.size)
-        triggers.append(passes.loud_patches(maps))
-        del maps
-
-        cut_short, new = new.size > room, new.take(slice(max(room, 0)))
+        passes = self._passes.accepting(max(search.false_alarm_rate, lenient))
+        new, triggers, agenda, whole = self._scanned(passes, state)
+        room = max(search.max_binaries - found.size, 0)
+        cut_short, new = new.size > room, new.take(slice(room))
         found = weeded(passes, found) if state.closing < _CLOSING - 1 else found
         found = settled(passes, with_changes(passes, found, new, new.figures["power"]), *_SETTLING)
+
         # Mending a contradicted binary is progress too.
         counted = self._in_band(self._significant(found))
         count = counted.size + int(np.sum(counted.contradicted == 0))
-        gain, few = (count - state.most) / 2, _FEW * state.most / 2
-        released = self._released(Found.join([state.found, new]), found)
-        logger.debug("released %d", released.size)
-        closes = gain <= _MANY * few if state.closing else gain <= few and bool(due.all())
-        closing = (state.closing + 1) * closes
+        quiet = count - state.most <= _FEW * state.most * (_MANY if state.closing else 1)
+        closing = (state.closing + 1) * (quiet and (whole or state.closing > 0))
+        open_tiles = passes.tiles_of(self._released(Found.join([state.found, new]), found))
+        open_tiles |= self._loud_tiles(np.concatenate(triggers)) & (closing > 0)
         cut_short |= state.rounds + 1 >= MOST_ROUNDS and not closing
-        if ended := cut_short or closing > _CLOSING or (closes and not released.size):
+        if ended := cut_short or closing > _CLOSING or (closing > 0 and not open_tiles.any()):
             found = settled(self._passes, self._significant(found), *_LAST)
-            triggers = (
-                self._left(found)
-                if found.size and found.size <= _CROWD and (new.size or state.closing)
-                else triggers
-            )
-        everywhere = gain <= few and not closing
-        agenda = state.agenda.after(bank, due, gains, new).with_due(
-            passes.tiles_of(released) | everywhere
-        )
+            if new.size or state.closing:
+                triggers = self._left(found)
+        agenda = agenda.with_due(open_tiles | (quiet and not closing))
         counts = state.rounds + 1, max(state.most, count), ended, cut_short, closing
         return _State(found, agenda, np.concatenate(triggers), *counts)
+
+    def _scanned(self, passes: Passes, state: _State) -> tuple[Found, list[Array], Agenda, bool]:
+        """The new binaries, the triggers, the next agenda, and whether all tiles were scanned."""
+        bank, maps = self._search.bank, passes.residual(state.found, scanned=True)
+        gains = passes.gains(maps)
+        due = state.agenda.marked if state.closing else state.agenda.due(bank, gains)
+        # The closing rounds look for loud binaries only, as if there were no confusion.
+        tiles = varied(bank, due, np.ones_like(gains) if state.closing else gains, state.rounds)
+        new = passes.follow(triggers := passes.triggers(maps, tiles), maps)
+        agenda = state.agenda.after(bank, due, gains, new)
+        return new, [*triggers, passes.loud_patches(maps)], agenda, bool(due.all())
 
     def _significant(self, found: Found) -> Found:
         return found.take(found.figures["false_alarm_rate"] < self._search.false_alarm_rate)
@@ -150,6 +144,13 @@ class Rounds:
         """The loud ones in the band whose track at the pair is no longer subtracted."""
         before = self._in_band(before.take(before.figures["power"] > _LOUD))
         return before.take(~before.repeats(after, self._search.network, _SAME_TRACK))
+
+    def _loud_tiles(self, triggers: Array) -> Array:
+        """A mask of the tiles with a loud trigger in the band, whose binary may be waiting."""
+        low, high = self._correlator.band
+        loud = triggers[(triggers["significance"] > _LOUD_TRIGGER) & (triggers["drift"] > 0)]
+        loud = loud[(loud["frequency"] > low) & (loud["frequency"] < high)]
+        return np.asarray(self._search.bank.tiles_at(loud["frequency"], loud["drift"]).any(axis=1))
 
     def _left(self, found: Found) -> list[Array]:
         """The triggers that the binaries leave."""
@@ -172,18 +173,16 @@ class Rounds:
             missed = estimate_missed(
                 passes, self._correlator, found, binaries, covariance, maps, state.rounds
             )
-        crowding, own = (
-            found.crowding(self._search.bank.window.stop),
-            (state.rounds, state.cut_short),
-        )
+        crowding = found.crowding(self._search.bank.window.stop)
+        own = state.rounds, state.cut_short
         result = SearchResult.of(found, binaries, covariance, crowding, state.triggers, *own)
         return result._replace(missed=missed)
 
 
 def _report(before: _State, state: _State, in_band: int, seconds: float) -> None:
-    """Say how a round went. Each gains about a quarter less than the one before."""
+    """Say how a round went. In a crowd, each gains about 0.6 times what the one before did."""
     gain = max(state.most - before.most, 1) / max(_FEW * state.most, 1)
-    left = (1 + np.log(max(gain, 1)) / np.log(4 / 3 if state.most > 5000 else 5)) * seconds
+    left = (2 + np.log(max(gain, 1)) / np.log(1 / 0.6 if state.most > 5000 else 5)) * seconds
     logger.info(
         "Search, round %d: %d triggers, %d candidates, %d of them in the band%s",
         *(state.rounds, len(state.triggers), state.found.size, in_band),
