@@ -262,6 +262,23 @@ def test_a_binary_that_has_the_wrong_signal_at_the_distant_sites_is_relocated(ti
     assert np.abs(mended.binaries.sky.k - true.binaries.sky.k).max() < 0.05
 
 
+def test_the_error_of_eta_reaches_a_second_value_that_fits_as_well():
+    bank = Bank(Window(1e6, 2.0), (0.24, 0.6), (5, 9), 16)
+    passes = passes_over(
+        bank, truth := sky(np.random.default_rng(14), bank, (8.5, 8.5, 0.26, 100)), None
+    )
+    true, follow_up = as_found(passes, truth), passes.follow_up
+    chirp = true.binaries.chirp.moved(np.array([[0, 0, np.log(0.18 / 0.25)]]))
+    other = true._replace(binaries=true.binaries._replace(chirp=chirp))
+    blocks = heterodyned(
+        residuals(passes, true.take(slice(0))), NETWORK, other.binaries, true.spans, 32
+    )
+    other = follow_up.fitted(other, blocks, first=True)
+    assert other.binaries.chirp.eta < 0.22 and other.figures["excess"] < 0
+    binaries, covariance = follow_up.finished(other, blocks)
+    assert np.log(0.25 / binaries.chirp.eta) < 1.1 * covariance[:, 8, 8] ** 0.5
+
+
 @given(st.integers(0, 1000))
 def test_merging_equals_comparing_all_pairs(seed):
     rng, count = np.random.default_rng(seed), 60

@@ -112,13 +112,11 @@ def acquired_again(reader: Reader, window: Window, found: Found, *, bare: bool) 
     If `bare`, the sky is searched in the residual itself, without the binary put back.
     """
     # One that the data contradict may lie on a side lobe, which short segments do not resolve.
-    spoilt, chirp = found.contradicted > 0, found.binaries.chirp
-    anew, step = spoilt & (not bare), np.zeros((found.size, chirp.dimension))
+    spoilt = found.contradicted > 0
+    anew = spoilt & (not bare)
     segments = np.where(anew, _segments(found.figures["power"] / _SEGMENT_POWER), 1)
-    step[anew, shape.ETA] = np.log(EQUAL_MASSES / chirp.eta[anew])
-    tracks = _Tracks.of(
-        reader, window, found.binaries._replace(chirp=chirp.moved(step)), found.spans
-    )
+    binaries = found.binaries._replace(chirp=shape.with_equal_masses(found.binaries.chirp, anew))
+    tracks = _Tracks.of(reader, window, binaries, found.spans)
     tracks = tracks.climbed(reader.at([0]), segments, np.zeros(found.size))
     tracks = tracks.located(reader._replace(subtracted=None) if bare else reader)
     change = (tracks.binaries.sky.k - found.binaries.sky.k[:, tracks.rows])[:2]

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # it loads numba
 
 _FAINT_SITE = 49.0  # SNR², below which confusion may have chosen one of the many directions
 
-_BARELY = 170.0  # SNR², below which the scan misses a fair share
+BARELY = 170.0  # SNR², below which the scan misses a fair share
 _SURE_SIDE = 16.0  # χ² by which one side of the ecliptic must be preferred
 _LOUD_TRIGGER = 10.0  # σ, which noise does not reach
 _SUSPECT = 3.5  # σ of the misfit
@@ -89,7 +89,7 @@ class SearchResult(NamedTuple):
     @property
     def faint(self) -> int:
         """How many candidates were barely found."""
-        return int(np.sum(self.power < _BARELY))
+        return int(np.sum(self.power < BARELY))
 
     @property
     def parameters(self) -> SourceParameters:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbo_dask.analysis.search import fringes, significance
+from bbo_dask.analysis.search import fringes, shape, significance
 from bbo_dask.analysis.search.acquisition import acquired, seen_as
 from bbo_dask.analysis.search.bank import Bank
 from bbo_dask.analysis.search.blocks import Blocks, heterodyned
@@ -21,7 +21,7 @@ from bbo_dask.analysis.search.spans import grown, within_band
 from bbo_dask.arrays import Array, batches
 from bbo_dask.instrument.network import Network
 from bbo_dask.signals.window import Window
-from bbo_dask.sources.binaries import FitCoordinates
+from bbo_dask.sources.binaries import FIRST_CHIRP, FitCoordinates
 
 PERSISTENT = 0.5  # the least `significance.persistence` of a binary
 
@@ -31,6 +31,7 @@ _RETRIED = 12.0, 12.0  # σ and segments, from which a trigger is tried at every
 _HOPELESS = 1e4  # times the false-alarm rate wanted, at which a growing track is given up
 _TOLERANCE = 1e-3, 0.5  # of χ²: for a binary that has settled, and for a new one
 _UPSET = 15.0  # of `stale`
+_NEARLY_AS_GOOD = 16.0  # χ²
 _SURE_SIDE = 60.0  # χ², from which the ecliptic's other side is not tried again
 _FIRST_ERROR = 0.02  # of a new binary's SNR²: the change to expect, once it is out of the noise
 
@@ -193,14 +194,31 @@ class FollowUp:
         for rows in batches(found.size, _BATCH):
             own = found.take(rows)
             fit, _ = self._restored(own, blocks.take(rows), np.zeros(own.size))
-            binaries.append(fringes.tied(fit, fit.at()))
+            other = _towards_equal_masses(fit, point := fit.at())
+            binaries.append(fringes.tied(fit, point))
             # At the very amplitudes that are reported: their common phase has errors of many turns,
             # which must not leak into their size.
             fit, _ = self._restored(
                 self.new(binaries[-1], own.spans), blocks.take(rows), np.zeros(1)
             )
             point = fit.at()
+            matrix = fit.equations(point, np.arange(own.size))[0]
             covariances.append(
-                significance.covariance(point, fit.equations(point, np.arange(own.size))[0])
+                significance.covariance(point, matrix) + other[:, None] * other[..., None]
             )
         return FitCoordinates.join(binaries), np.concatenate(covariances)
+
+
+def _towards_equal_masses(fit: LocalFit, point: Point) -> Array:
+    """The step in the fit coordinates to a best fit near η = 1/4, where that is nearly as good.
+
+    In a fast chirp the 1PN and 1.5PN terms pull against each other, so two values of η give almost
+    the same phase. Elsewhere, and where both fits are one, the step `(binary, coordinate)` is 0.
+    """
+    binaries, chirp = point.binaries, point.binaries.chirp
+    start = binaries._replace(chirp=shape.with_equal_masses(chirp))
+    other = fit.descend(fit.at(fit.at(start).binaries), _TOLERANCE[1])
+    ends = [[*own.frequency_and_drift(), own.eta] for own in (other.binaries.chirp, chirp)]
+    step = np.zeros((binaries.size, binaries.dimension))
+    step[:, FIRST_CHIRP : FIRST_CHIRP + 3] = np.log(np.divide(*ends)).T
+    return step * (other.cost < point.cost + _NEARLY_AS_GOOD)[:, None]

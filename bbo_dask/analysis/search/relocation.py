@@ -20,6 +20,7 @@ from bbo_dask.arrays import Array
 
 _BETTER = 6.0  # of `_merit`, by which another direction must win
 _MISFIT_WEIGHT = 3.0
+_SCATTER = 0.1  # of a misfit, which changes so much with the pieces that it is taken over
 _LOST = 0.15  # of `Found.contradicted`
 
 
@@ -63,7 +64,10 @@ def relocated(
     order = np.argsort(-_merit(new), kind="stable")
     rows, best = np.unique(rows[order], return_index=True)
     new, old = new.take(order[best]), fitted(within.take(rows), rows)
-    better = _merit(new) > _merit(old) + _BETTER
+    better = (
+        _merit(new)
+        > _merit(old) + _BETTER + _SCATTER * old.figures["excess"].clip(0) * spoilt[rows]
+    )
     better &= new.figures["power"] > old.figures["power"] / 3
     figures = new.figures
     figures["change"] = figures["located"] = figures["power"]

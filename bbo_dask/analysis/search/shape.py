@@ -64,6 +64,13 @@ def along_eta(chirp: Chirp, step: Array) -> Array:
     return step
 
 
+def with_equal_masses(chirp: Chirp, wanted: Array | bool = True) -> Chirp:
+    """The `wanted` ones at η = 1/4, with the same f and df/dt."""
+    step = np.zeros((len(chirp.eta), chirp.dimension))
+    step[:, ETA] = wanted * np.log(EQUAL_MASSES / chirp.eta)
+    return chirp.moved(step)
+
+
 def is_sound(chirp: Chirp) -> Array:
     """Whether a step has left a chirp that the waveform can follow."""
     sound = np.isfinite(chirp.time_left * chirp.chirp_mass) & (chirp.tau > 100)

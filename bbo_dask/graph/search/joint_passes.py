@@ -79,6 +79,12 @@ def _pruned(passes: Passes, resting: Found, fitted: Found) -> Found:
     follow_up, figures = passes.follow_up, fitted.figures
     holds = figures["false_alarm_rate"] < follow_up.false_alarm_rate
     holds &= figures["persistence"] > PERSISTENT
+    # Two that have taken the same signal both fail, but the louder may be right.
+    failed = np.flatnonzero(~holds)
+    failed = failed[np.argsort(-figures["power"][failed], kind="stable")]
+    fainter, louder = failed[np.hstack(fitted.take(failed).sharing(follow_up.network))]
+    holds[spared := np.setdiff1d(louder, fainter)] = True
+    figures["stale"][spared] = figures["power"][spared]
     found = with_changes(
         passes, resting, fitted, np.where(holds, figures["change"], figures["power"])
     )

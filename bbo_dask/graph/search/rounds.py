@@ -16,7 +16,7 @@ import numpy as np
 
 from bbo_dask.analysis.estimate.correlation import Correlator
 from bbo_dask.analysis.search.agenda import Agenda, varied
-from bbo_dask.analysis.search.candidates import SearchResult
+from bbo_dask.analysis.search.candidates import BARELY, SearchResult
 from bbo_dask.analysis.search.follow_up import FollowUp
 from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.scan import TRIGGER
@@ -31,6 +31,7 @@ from bbo_dask.sources.binaries import FitCoordinates
 logger = logging.getLogger("bbo_dask")
 
 _FEW = 1e-3  # of the candidates in the band: a round that adds no more calls for the whole bank
+_FEW_FAINT = 0.04  # the same of those barely found, since each new grid lets a few more through
 _CLOSING, _MANY = 3, 5  # rounds after that, at most; and times `_FEW`, which opens the search again
 _LOUD, _SAME_TRACK = 150.0, 2.0  # SNR², and in 1/span Hz
 _SETTLING, _LAST = (20, 1.0), (40, 0.1)  # the arguments of `settled`
@@ -107,7 +108,9 @@ class Rounds:
         # Mending a contradicted binary is progress too.
         counted = self._in_band(self._significant(found))
         count = counted.size + int(np.sum(counted.contradicted == 0))
-        quiet = count - state.most <= _FEW * state.most * (_MANY if state.closing else 1)
+        faint = np.sum(counted.figures["power"] < BARELY)
+        few = max(_FEW * state.most, 2 * _FEW_FAINT * faint) * (_MANY if state.closing else 1)
+        quiet = bool(count - state.most <= few)
         closing = (state.closing + 1) * (quiet and (whole or state.closing > 0))
         open_tiles = passes.tiles_of(self._released(Found.join([state.found, new]), found))
         open_tiles |= self._loud_tiles(np.concatenate(triggers)) & (closing > 0)
