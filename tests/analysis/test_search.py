@@ -17,6 +17,7 @@ from bbo_dask.analysis.search.acquisition import seen_as
 from bbo_dask.analysis.search.bank import Bank, CoherentTile, JoinedTile, newtonian_drift
 from bbo_dask.analysis.search.blocks import heterodyned
 from bbo_dask.analysis.search.follow_up import FollowUp
+from bbo_dask.analysis.search.found import Found
 from bbo_dask.analysis.search.local_fit import LocalFit
 from bbo_dask.analysis.search.merging import Tracks, close_pairs, distinct
 from bbo_dask.analysis.search.modes import sites_of
@@ -243,19 +244,42 @@ def test_a_binary_that_is_put_back_into_the_blocks_is_the_one_in_the_data(bins, 
     )
 
 
+def misplaced(passes, true, direction, bins=0):
+    """The best fit with the `true` track at the pair, or so many bins off, and another kx, ky."""
+    seen, trigger = true.tracks(NETWORK, 1), np.zeros(1, TRIGGER)
+    trigger["time"], trigger["drift"] = seen.time, seen.drift[0]
+    trigger["frequency"] = seen.frequency[0] + bins / np.ptp(true.spans)
+    trigger["kx"], trigger["ky"] = direction
+    wrong = passes.follow_up.new(seen_as(trigger, NETWORK, spins=False), true.spans)
+    chunks = residuals(passes, true.take(slice(0)))
+    blocks = heterodyned(chunks, NETWORK, wrong.binaries, wrong.spans, 32)
+    return passes.follow_up.fitted(wrong, blocks, first=True)
+
+
+def test_a_binary_outlives_a_ghost_that_has_taken_its_signal_at_one_site():
+    """From the paper's experiment. The last site holds most of this one's power."""
+    angles = -0.899335, 3.988984, 0.062787, 1.423033, 0.802191
+    truth = SourceParameters(*np.array([[47.85, *angles, 11737955.8, 2.78354274, 0.69556449]]).T)
+    passes = passes_over(NARROW, truth, np.random.default_rng(15))
+    true = as_found(passes, truth)
+    both = Found.join(
+        [
+            misplaced(passes, true, true.binaries.sky.k[:2]),
+            misplaced(passes, true, (-0.143, -0.632), 4.3),
+        ]
+    )
+    assert both.figures["power"][1] > both.figures["power"][0] / 2
+    both.figures["stale"] = both.figures["power"]
+    kept = settled(passes, both, 20, 0.1)
+    assert kept.size == 1 and kept.contradicted == 0
+
+
 @pytest.mark.parametrize("tilt", [(0.3, 0.0), (-0.2, 0.4)])
 def test_a_binary_that_has_the_wrong_signal_at_the_distant_sites_is_relocated(tilt):
     rng = np.random.default_rng(13)
     passes = passes_over(LONG, truth := sky(rng, LONG, (3.5, 3.0, 0.245, 60)), rng)
     true = as_found(passes, truth)
-    seen, trigger = true.tracks(NETWORK, 1), np.zeros(1, TRIGGER)
-    trigger["time"], trigger["frequency"], trigger["drift"] = seen[0], seen[1][0], seen[2][0]
-    trigger["kx"], trigger["ky"] = true.binaries.sky.k[:2] * 0.5 + np.array(tilt)[:, None]
-    wrong = passes.follow_up.new(seen_as(trigger, NETWORK, spins=False), true.spans)
-    blocks = heterodyned(
-        residuals(passes, true.take(slice(0))), NETWORK, wrong.binaries, wrong.spans, 32
-    )
-    wrong = passes.follow_up.fitted(wrong, blocks, first=True)
+    wrong = misplaced(passes, true, true.binaries.sky.k[:2] * 0.5 + np.array(tilt)[:, None])
     assert wrong.contradicted > 0.05 and wrong.doubtful()
     mended = settled(passes, wrong, 20, 0.1)
     assert mended.contradicted == 0 and mended.figures["power"] == pytest.approx(3600, rel=0.15)

@@ -48,7 +48,9 @@ class Search:
         """The estimated CPU time in s, if the band holds so many binaries."""
         each = _PER_BINARY[0] + _PER_BINARY[1] * min(self.bank.window.stop, _TYPICAL_TRACK)
         at_once = round(binaries / max(self.bank.window.stop / _TYPICAL_TRACK, 1))
-        return self._scans(at_once) * _PER_TEMPLATE * self.bank.templates + each * binaries
+        overlap = 2 - self.bank.duration / self.bank.window.stop  # of the epochs that are scanned
+        scan = _PER_TEMPLATE * self.bank.templates * overlap
+        return self._scans(at_once) * scan + each * binaries
 
     def budget(self, chunking: Chunking, binaries: int) -> Budget:
         sites, chunks = len(self.network.sites()), chunking.chunks
