@@ -218,7 +218,9 @@ def _towards_equal_masses(fit: LocalFit, point: Point) -> Array:
     binaries, chirp = point.binaries, point.binaries.chirp
     start = binaries._replace(chirp=shape.with_equal_masses(chirp))
     other = fit.descend(fit.at(fit.at(start).binaries), _TOLERANCE[1])
-    ends = [[*own.frequency_and_drift(), own.eta] for own in (other.binaries.chirp, chirp)]
+    there, here = (
+        np.log([*own.frequency_and_drift(), own.eta]) for own in (other.binaries.chirp, chirp)
+    )
     step = np.zeros((binaries.size, binaries.dimension))
-    step[:, FIRST_CHIRP : FIRST_CHIRP + 3] = np.log(np.divide(*ends)).T
+    step[:, FIRST_CHIRP : FIRST_CHIRP + 3] = (there - here).T
     return step * (other.cost < point.cost + _NEARLY_AS_GOOD)[:, None]
