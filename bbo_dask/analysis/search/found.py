@@ -142,14 +142,10 @@ class Found(NamedTuple):
         own, other = Found.join([others, self])._pairs(network, cells)
         return np.isin(np.arange(self.size) + others.size, own[other < others.size])
 
-    @property
-    def clearer(self) -> Array:
-        """A mask of those that stand far higher above the noise than when they were located."""
-        return self.figures["power"] > _CLEARER * self.figures["located"]
-
     def doubtful(self) -> Array:
         """A mask of those whose direction is worth seeking again."""
-        figures, sites, clearer = self.figures, self.phases.shape[1], self.clearer
+        figures, sites = self.figures, self.phases.shape[1]
+        clearer = figures["power"] > _CLEARER * figures["located"]
         faint = figures["weakest"] * figures["located"] < _SURE_SITE * figures["power"]
         misfit = (figures["misfit"] > _DOUBTED) & (clearer | (figures["tries"] < 1))
         return (misfit | (clearer & faint)) & (sites > 1)

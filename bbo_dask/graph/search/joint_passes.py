@@ -23,7 +23,7 @@ def settled(passes: Passes, found: Found, most: int, tolerance: float) -> Found:
     A crowd gets fewer passes, each over only the binaries that are expected to change.
     """
     for number in range(max(round(most / (1 + found.size / _LEEWAY) ** 0.5), _BLEND_PASSES)):
-        moving = found.figures["stale"] + _OWN_SHARE * found.figures["change"] > tolerance
+        moving = _expected_change(found) > tolerance
         turn = number % _BLEND_PASSES == 1
         if moving.sum() <= _MOVING * found.size:
             if not found.doubtful().any():
@@ -35,11 +35,16 @@ def settled(passes: Passes, found: Found, most: int, tolerance: float) -> Found:
             waiting, done = _relocated(passes, found, maps)
             waiting, blends = _unblended(passes, waiting, maps)
             done = Found.join([done, blends])
-        moving = waiting.figures["stale"] + _OWN_SHARE * waiting.figures["change"] > tolerance
+        moving = _expected_change(waiting) > tolerance
         moving |= found.size <= _LEEWAY
         done = Found.join([done, *_refitted(passes, waiting.take(moving), maps)])
         found = _pruned(passes, waiting.take(~moving), done)
     return found
+
+
+def _expected_change(found: Found) -> Array:
+    """The SNR² by which another fit would move each template."""
+    return found.figures["stale"] + _OWN_SHARE * found.figures["change"]
 
 
 def weeded(passes: Passes, found: Found) -> Found:
